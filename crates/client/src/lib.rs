@@ -1,0 +1,1 @@
+//! Quorate's client: links, bundles and counting replies.

@@ -1,0 +1,1 @@
+//! Quorate's keys, hashes and threshold coin.

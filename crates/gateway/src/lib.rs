@@ -1,0 +1,1 @@
+//! Quorate's HTTP gateway.

@@ -1,0 +1,1 @@
+//! The process that drives a Quorate replica: disk and links.

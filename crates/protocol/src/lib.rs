@@ -1,0 +1,1 @@
+//! Quorate's broadcasts, agreements and ordering, without I/O.

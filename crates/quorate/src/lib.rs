@@ -1,0 +1,1 @@
+//! Keeps a service correct and available while some of its machines crash or lie.

@@ -1,0 +1,1 @@
+//! Quorate's replica: services, sessions, checkpoints and catch-up, without I/O.

@@ -1,0 +1,1 @@
+//! The services that Quorate runs on its log.
