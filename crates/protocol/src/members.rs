@@ -1,0 +1,118 @@
+//! Who is in the cluster, and the dealer who gives them their keys.
+
+use std::{collections::BTreeMap, fmt};
+
+use quorate_crypto::{
+    Digest, Entropy, PublicKey, SecretKey,
+    coin::{self, CoinKey, CoinSecret},
+};
+use serde::{Deserialize, Serialize};
+
+use crate::{QuorumError, Quorums, codec};
+
+/// A node's number, from 1.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct NodeId(pub u16);
+
+impl fmt::Display for NodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl fmt::Debug for NodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "n{}", self.0)
+    }
+}
+
+/// One node's public keys.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub struct Member {
+    pub key: PublicKey,
+    pub coin: CoinKey,
+}
+
+/// The cluster's identity, its nodes, and the faults that it survives.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Members {
+    cluster: Digest,
+    quorums: Quorums,
+    nodes: BTreeMap<NodeId, Member>,
+}
+
+impl Members {
+    pub fn new(
+        cluster: Digest,
+        nodes: BTreeMap<NodeId, Member>,
+        byzantine: usize,
+        crashes: usize,
+    ) -> Result<Self, QuorumError> {
+        Ok(Self { cluster, quorums: Quorums::new(nodes.len(), byzantine, crashes)?, nodes })
+    }
+
+    /// The random identity that every signature covers.
+    pub fn cluster(&self) -> Digest {
+        self.cluster
+    }
+
+    /// A hash of everything here, by which two parties check that they mean the same cluster.
+    pub fn fingerprint(&self) -> Digest {
+        Digest::of("quorate/1 members", &codec::encode(self))
+    }
+
+    pub fn quorums(&self) -> Quorums {
+        self.quorums
+    }
+
+    pub fn get(&self, node: NodeId) -> Option<&Member> {
+        self.nodes.get(&node)
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = NodeId> + '_ {
+        self.nodes.keys().copied()
+    }
+
+    pub fn find(&self, key: &PublicKey) -> Option<NodeId> {
+        self.nodes.iter().find(|(_, member)| member.key == *key).map(|(id, _)| *id)
+    }
+
+    /// Every node once, starting after `node` and ending with it.
+    pub fn rotation_after(&self, node: NodeId) -> impl Iterator<Item = NodeId> + '_ {
+        self.ids().filter(move |id| *id > node).chain(self.ids().filter(move |id| *id <= node))
+    }
+}
+
+/// One node's secrets.
+#[derive(Clone, Debug)]
+pub struct NodeKeys {
+    pub id: NodeId,
+    pub key: SecretKey,
+    pub coin: CoinSecret,
+}
+
+impl NodeKeys {
+    pub fn public(&self) -> Member {
+        Member { key: self.key.public(), coin: self.coin.public() }
+    }
+}
+
+/// A new cluster, as the trusted dealer makes it.
+#[derive(Clone, Debug)]
+pub struct Dealing {
+    pub members: Members,
+    pub keys: Vec<NodeKeys>,
+}
+
+impl Dealing {
+    pub fn new(quorums: Quorums, entropy: &mut Entropy) -> Self {
+        let count = u16::try_from(quorums.nodes()).expect("at most MAX_NODES");
+        let keys: Vec<NodeKeys> = (1..)
+            .zip(coin::deal(count, quorums.quorum(), entropy))
+            .map(|(id, coin)| NodeKeys { id: NodeId(id), key: SecretKey::generate(entropy), coin })
+            .collect();
+        let nodes = keys.iter().map(|keys| (keys.id, keys.public())).collect();
+        Self { members: Members { cluster: Digest(entropy.bytes()), quorums, nodes }, keys }
+    }
+}

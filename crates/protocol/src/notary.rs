@@ -1,0 +1,210 @@
+//! Everything that is ever signed, and the one place that signs and checks it.
+//!
+//! A signature covers the cluster's identity and a [`Statement`], whose variant is the kind of
+//! message and whose fields name the epoch and the instance. So no signature can be carried to
+//! another cluster, epoch, slot, round or phase.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use quorate_crypto::{Digest, Signature, Transcript, coin::CoinShare};
+use serde::{Deserialize, Serialize};
+
+use crate::{MAX_NODES, Members, NodeId, NodeKeys, Quorums, codec};
+
+/// The name of one run of a broadcast or an agreement.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Instance(Digest);
+
+impl Instance {
+    /// The agreement that ends `epoch`.
+    pub fn recovery(epoch: u64) -> Self {
+        Self(Transcript::new("quorate/1 recovery instance").number(epoch).digest())
+    }
+
+    /// The part of this instance that concerns `node`'s proposal.
+    pub fn about(self, node: NodeId) -> Self {
+        let mut transcript = Transcript::new("quorate/1 inner instance");
+        Self(transcript.field(&self.0.0).number(node.0.into()).digest())
+    }
+}
+
+/// What a signer asserts. The order of the variants is part of the format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Statement {
+    Bundle {
+        bundle: Digest,
+    },
+    Proposal {
+        epoch: u64,
+        slot: u64,
+        block: Digest,
+    },
+    Vote {
+        epoch: u64,
+        slot: u64,
+        block: Digest,
+    },
+    Report {
+        epoch: u64,
+        report: Digest,
+    },
+    Echo {
+        instance: Instance,
+        value: Digest,
+    },
+    PreVote {
+        instance: Instance,
+        round: u32,
+        bit: bool,
+    },
+    /// `bit` is `None` to abstain.
+    MainVote {
+        instance: Instance,
+        round: u32,
+        bit: Option<bool>,
+    },
+    Coin {
+        instance: Instance,
+        round: u32,
+    },
+    Checkpoint {
+        epoch: u64,
+        slot: u64,
+        checkpoint: Digest,
+    },
+}
+
+impl Statement {
+    /// The bytes that are signed.
+    pub fn digest(&self, cluster: Digest) -> Digest {
+        Digest::of("quorate/1 statement", &codec::encode(&(cluster, self)))
+    }
+
+    #[must_use]
+    pub fn is_signed_by(&self, members: &Members, node: NodeId, signature: &Signature) -> bool {
+        let digest = self.digest(members.cluster());
+        members.get(node).is_some_and(|member| member.key.verifies(&digest, signature))
+    }
+}
+
+/// Several nodes' signatures on one statement, in ascending order of signer.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Signatures(
+    #[serde(deserialize_with = "codec::at_most::<MAX_NODES, _, _>")] pub Vec<(NodeId, Signature)>,
+);
+
+impl Signatures {
+    /// Exactly a quorum of `signed`, if there are so many.
+    pub fn quorum_of(
+        quorums: Quorums,
+        signed: impl IntoIterator<Item = (NodeId, Signature)>,
+    ) -> Option<Self> {
+        let distinct: BTreeMap<NodeId, Signature> = signed.into_iter().collect();
+        (distinct.len() >= quorums.quorum())
+            .then(|| Self(distinct.into_iter().take(quorums.quorum()).collect()))
+    }
+}
+
+/// A node's keys together with everyone's public ones.
+#[derive(Clone, Debug)]
+pub struct Notary {
+    members: Arc<Members>,
+    keys: Arc<NodeKeys>,
+}
+
+impl Notary {
+    pub fn new(members: Members, keys: NodeKeys) -> Self {
+        assert_eq!(members.get(keys.id), Some(&keys.public()), "the keys are a member's");
+        Self { members: Arc::new(members), keys: Arc::new(keys) }
+    }
+
+    pub fn me(&self) -> NodeId {
+        self.keys.id
+    }
+
+    pub fn members(&self) -> &Members {
+        &self.members
+    }
+
+    pub fn quorums(&self) -> Quorums {
+        self.members.quorums()
+    }
+
+    pub fn peers(&self) -> impl Iterator<Item = NodeId> + '_ {
+        self.members.ids().filter(|id| *id != self.me())
+    }
+
+    pub fn sign(&self, statement: Statement) -> Signature {
+        self.keys.key.sign(&statement.digest(self.members.cluster()))
+    }
+
+    #[must_use]
+    pub fn verifies(&self, signer: NodeId, statement: Statement, signature: &Signature) -> bool {
+        statement.is_signed_by(&self.members, signer, signature)
+    }
+
+    /// Like [`Self::verifies`], for a signature that came from `sender` over its own link.
+    #[must_use]
+    pub fn accepts(&self, sender: NodeId, statement: Statement, signature: &Signature) -> bool {
+        sender == self.me() || self.verifies(sender, statement, signature)
+    }
+
+    /// Whether these are exactly a quorum of distinct members' valid signatures. One bad or
+    /// surplus signature spoils the set, so what one node accepts and passes on, all accept.
+    #[must_use]
+    pub fn verifies_quorum(&self, statement: Statement, signatures: &Signatures) -> bool {
+        let signed = &signatures.0;
+        signed.len() == self.quorums().quorum()
+            && signed.is_sorted_by(|a, b| a.0 < b.0)
+            && signed.iter().all(|(node, signature)| self.verifies(*node, statement, signature))
+    }
+
+    pub(crate) fn coin_share(&self, name: Statement) -> CoinShare {
+        self.keys.coin.share(&name.digest(self.members.cluster()))
+    }
+
+    #[must_use]
+    pub(crate) fn verifies_share(&self, node: NodeId, name: Statement, share: &CoinShare) -> bool {
+        let name = name.digest(self.members.cluster());
+        self.members.get(node).is_some_and(|member| member.coin.verifies(&name, share))
+    }
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use quorate_crypto::Entropy;
+
+    use super::*;
+    use crate::Dealing;
+
+    pub(crate) fn notaries(nodes: usize, byzantine: usize, crashes: usize) -> Vec<Notary> {
+        let quorums = Quorums::new(nodes, byzantine, crashes).unwrap();
+        let Dealing { members, keys } = Dealing::new(quorums, &mut Entropy::from_seed([7; 32]));
+        keys.into_iter().map(|keys| Notary::new(members.clone(), keys)).collect()
+    }
+
+    #[test]
+    fn a_quorum_with_any_one_mismatch_is_refused() {
+        let nodes = notaries(4, 1, 0);
+        let vote = |epoch, slot| Statement::Vote { epoch, slot, block: Digest::default() };
+        let signed = |i: usize, statement| (nodes[i].me(), nodes[i].sign(statement));
+        let (a, b, c) = (signed(0, vote(1, 5)), signed(1, vote(1, 5)), signed(2, vote(1, 5)));
+        let accepts = |list: &[_]| nodes[3].verifies_quorum(vote(1, 5), &Signatures(list.to_vec()));
+        assert!(accepts(&[a, b, c]));
+
+        let proposal = Statement::Proposal { epoch: 1, slot: 5, block: Digest::default() };
+        let elsewhere = nodes[2].keys.key.sign(&vote(1, 5).digest(Digest([9; 32])));
+        for third in [
+            signed(2, vote(1, 6)),
+            signed(2, vote(2, 5)),
+            signed(2, proposal),
+            (c.0, elsewhere),
+            (NodeId(9), c.1),
+            b,
+        ] {
+            assert!(!accepts(&[a, b, third]), "{third:?}");
+        }
+        assert!(!accepts(&[a, b]));
+        assert!(!accepts(&[a, b, c, (NodeId(4), Signature::default())]));
+    }
+}
