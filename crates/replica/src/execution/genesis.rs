@@ -1,0 +1,88 @@
+//! What the state holds before the first block: the rules and the first credentials.
+
+use bytes::Bytes;
+use quorate_crypto::PublicKey;
+use quorate_protocol::codec;
+use serde::{Deserialize, Serialize};
+
+use super::{keys::Space, stored};
+use crate::state::{Layer, State};
+
+/// Numbers on which all replicas must agree, and which therefore live in the state.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Rules {
+    /// A checkpoint follows the block with which the log and the writes reach this size...
+    pub checkpoint_bytes: u64,
+    /// ...or the log this length.
+    pub checkpoint_blocks: u64,
+    /// How much of each service's most recent events is kept.
+    pub event_bytes: u64,
+}
+
+impl Default for Rules {
+    fn default() -> Self {
+        Self { checkpoint_bytes: 12 << 20, checkpoint_blocks: 1024, event_bytes: 64 << 20 }
+    }
+}
+
+impl Rules {
+    pub(super) fn read(state: &State) -> Option<Self> {
+        state.get(&Space::Rules.key(&[])).map(|bytes| stored(&bytes))
+    }
+}
+
+/// What the holder of a credential may do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    /// Anything, in its own name or on behalf of any caller.
+    Administrator,
+}
+
+/// A client that the cluster knows.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Credential {
+    pub key: PublicKey,
+    pub name: String,
+    pub role: Role,
+}
+
+impl Credential {
+    pub(crate) fn read(state: &State, key: &PublicKey) -> Option<Self> {
+        state.get(&Space::Credential.key(&key.0)).map(|bytes| stored(&bytes))
+    }
+
+    pub(crate) fn read_all(state: &State) -> Vec<Self> {
+        state.scan(Space::Credential.key(&[]), &[]).map(|(_, bytes)| stored(&bytes)).collect()
+    }
+
+    /// Who is asking, given whom the request names.
+    pub(super) fn caller<'a>(&'a self, named: Option<&'a str>) -> &'a str {
+        match self.role {
+            Role::Administrator => named.unwrap_or(&self.name),
+        }
+    }
+}
+
+/// The first state of a cluster.
+#[derive(Clone, Debug)]
+pub struct Genesis {
+    pub rules: Rules,
+    pub credentials: Vec<Credential>,
+}
+
+impl Genesis {
+    /// The default rules, and one administrator named `admin`.
+    pub fn administered_by(key: PublicKey) -> Self {
+        let admin = Credential { key, name: "admin".into(), role: Role::Administrator };
+        Self { rules: Rules::default(), credentials: vec![admin] }
+    }
+
+    pub(crate) fn layer(&self) -> Layer {
+        let credentials =
+            self.credentials.iter().map(|c| (Space::Credential.key(&c.key.0), codec::encode(c)));
+        credentials
+            .chain([(Space::Rules.key(&[]), codec::encode(&self.rules))])
+            .map(|(key, value)| (Bytes::from(key), Some(Bytes::from(value))))
+            .collect()
+    }
+}

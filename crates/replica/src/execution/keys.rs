@@ -1,0 +1,39 @@
+//! How the state's keys are laid out: a byte that names the space, then that space's own key.
+
+/// The values are part of the format.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Space {
+    /// The cluster's [`Rules`](super::Rules).
+    Rules = 0,
+    /// Public key, to the credential.
+    Credential = 1,
+    /// Signer and session, to the session's last answer.
+    Session = 2,
+    /// Caller and idempotency key, to the request's hash and outcome.
+    Idempotency = 3,
+    /// Time and a key that is to be deleted then.
+    Expiry = 4,
+    /// Time, service and token of a deadline.
+    Wake = 5,
+    /// Feed, to its revision and what it retains.
+    Feed = 6,
+    /// Feed and revision, to a run of events that ends with that revision.
+    Events = 7,
+    /// Service and its own key, to its own value.
+    Service = 8,
+}
+
+impl Space {
+    pub(super) fn key(self, rest: &[u8]) -> Vec<u8> {
+        [&[self as u8], rest].concat()
+    }
+
+    /// A key under `name`, whose length goes first so that no name is a prefix of another.
+    pub(super) fn named(self, name: &str, rest: &[u8]) -> Vec<u8> {
+        [&[self as u8, name_length(name)], name.as_bytes(), rest].concat()
+    }
+}
+
+pub(super) fn name_length(name: &str) -> u8 {
+    u8::try_from(name.len()).expect("names are limited")
+}

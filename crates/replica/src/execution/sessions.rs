@@ -1,0 +1,108 @@
+//! Running each bundle once, however often it is ordered.
+//!
+//! The state holds the last answer of every session. A bundle runs only if its number is the next
+//! one; a client sends it only when it has the last answer, so no earlier answer is needed again.
+
+use quorate_protocol::{Bundle, SessionKey, Timestamp, codec};
+
+use super::{
+    Credential, Executor,
+    keys::Space,
+    limits::{BLOCK_WORK_BYTES, BUNDLE_RESPONSE_BYTES, MAX_SESSION, STORED_READ_BYTES},
+    stored,
+};
+use crate::{
+    Refusal,
+    wire::{Answer, Outcome, Request},
+};
+
+/// What became of an ordered bundle.
+#[derive(Debug)]
+pub(crate) struct Settled {
+    /// The number that its session now expects.
+    pub(crate) next: u64,
+    /// None if it was out of turn, or its session had ended.
+    pub(crate) answer: Option<Answer>,
+}
+
+/// Whether a bundle's session is open at `time`.
+pub(crate) fn is_open(bundle: &Bundle, time: Timestamp) -> bool {
+    let ends = bundle.session().ends;
+    time < ends && ends <= time + MAX_SESSION
+}
+
+fn session_key((signer, session): SessionKey) -> Vec<u8> {
+    let (ends, nonce) = (session.ends.as_millis().to_be_bytes(), session.nonce.to_be_bytes());
+    Space::Session.key(&[&ends[..], &nonce, &signer.0].concat())
+}
+
+impl Executor {
+    /// The number that a session expects next.
+    pub(crate) fn next_number(&self, session: SessionKey) -> u64 {
+        self.state.get(&session_key(session)).map_or(0, |bytes| {
+            codec::decode_first::<u64>(&bytes).expect("a session starts with its next number").0
+        })
+    }
+
+    pub(crate) fn last_answer(&self, session: SessionKey) -> Option<Answer> {
+        self.state.get(&session_key(session)).map(|bytes| stored::<(u64, Answer)>(&bytes).1)
+    }
+
+    pub(super) fn run_bundle(&mut self, bundle: &Bundle) -> Settled {
+        let (session, number) = (bundle.session(), bundle.number());
+        let answer = |outcomes| Answer { session, number, bundle: bundle.hash(), outcomes };
+        let next = self.next_number(bundle.session_key());
+        if number != next || !is_open(bundle, self.time) {
+            return Settled { next, answer: None };
+        }
+        let requests = Request::split(bundle.requests());
+        let Some(credential) = Credential::read(&self.state, &bundle.signer()) else {
+            let refusal = Refusal::new(Refusal::FORBIDDEN, "the cluster does not know this key");
+            let outcomes = vec![refusal.into(); requests.map_or(1, |requests| requests.len())];
+            return Settled { next, answer: Some(answer(outcomes)) };
+        };
+        let (outcomes, kept) = match requests {
+            Some(requests) => self.run_requests(&credential, &requests),
+            None => {
+                let refusal = Refusal::new(Refusal::MALFORMED, "the bundle cannot be decoded");
+                (vec![refusal.clone().into()], vec![refusal.into()])
+            }
+        };
+
+        let key = session_key(bundle.session_key());
+        if next == 0 {
+            self.expiries.add(&mut self.state, session.ends, &key);
+        }
+        self.state.put(key, codec::encode(&(next + 1, answer(kept))).into());
+        self.state.commit();
+        Settled { next: next + 1, answer: Some(answer(outcomes)) }
+    }
+
+    /// The outcomes to send now, and those to keep for a client that asks again.
+    fn run_requests(
+        &mut self,
+        credential: &Credential,
+        requests: &[Request<'_>],
+    ) -> (Vec<Outcome>, Vec<Outcome>) {
+        let mut response_bytes = 0;
+        let run = |request: &Request<'_>| {
+            let written = self.written_bytes();
+            let block_work = written - self.block_start_bytes + self.response_bytes;
+            if response_bytes >= BUNDLE_RESPONSE_BYTES || block_work >= BLOCK_WORK_BYTES {
+                return (Outcome::Again, Outcome::Again);
+            }
+            let outcome = self.run_request(credential, *request);
+            let bytes = match &outcome {
+                Outcome::Done(response) => response.len(),
+                Outcome::Refused(refusal) => refusal.code().len() + refusal.message().len(),
+                Outcome::Later { .. } | Outcome::Again => 0,
+            };
+            response_bytes += bytes;
+            self.response_bytes += bytes;
+            let is_large_read = bytes > STORED_READ_BYTES && self.written_bytes() == written;
+            let kept = if is_large_read { Outcome::Again } else { outcome.clone() };
+            (outcome, kept)
+        };
+        requests.iter().map(run).unzip()
+    }
+}

@@ -1,0 +1,168 @@
+//! What a replicated service is.
+
+use std::{collections::BTreeMap, fmt, sync::Arc};
+
+use quorate_protocol::codec;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use crate::{Context, limits::MAX_NAME_BYTES};
+
+/// A deterministic state machine that every node runs on the same requests in the same order.
+///
+/// A service keeps all of its state in the [`Context`], which stores it, hashes it and copies it to
+/// nodes that have fallen behind. It must not read a clock, a file or a random number, or iterate
+/// over a `HashMap`: a node whose results differ from the others' is a faulty node.
+///
+/// Requests and responses travel and are stored in [postcard](https://docs.rs/postcard)'s encoding,
+/// which names nothing. To stay compatible, add enum variants at the end and change nothing else.
+pub trait Service: Send + Sync + 'static {
+    /// The name under which the service is called and its state is kept: 1 to 255 bytes.
+    const NAME: &'static str;
+
+    /// What clients ask.
+    type Request: Serialize + DeserializeOwned;
+
+    /// What clients are told.
+    type Response: Serialize + DeserializeOwned;
+
+    /// Runs one request, atomically: if it is refused or panics, all that it did is undone.
+    fn execute(
+        &self,
+        context: &mut Context<'_>,
+        request: Self::Request,
+    ) -> Result<Reply<Self::Response>, Refusal>;
+
+    /// Runs, as atomically, when the log's time reaches a deadline set with [`Context::wake_at`].
+    fn wake(&self, context: &mut Context<'_>, token: &[u8]) -> Result<(), Refusal> {
+        let _ = (context, token);
+        Ok(())
+    }
+}
+
+/// A service's answer to a request: a response now, or the promise of one.
+#[derive(Debug)]
+pub struct Reply<T>(pub(crate) Timing<T>);
+
+#[derive(Debug)]
+pub(crate) enum Timing<T> {
+    Now(T),
+    Later(Ticket),
+}
+
+impl<T> Reply<T> {
+    /// Responds at once.
+    pub fn now(response: T) -> Self {
+        Self(Timing::Now(response))
+    }
+
+    /// Keeps the caller waiting until a later call passes `ticket` to [`Context::answer`].
+    pub fn later(ticket: Ticket) -> Self {
+        Self(Timing::Later(ticket))
+    }
+}
+
+/// Names a request that is still to be answered. A service stores it until then.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Ticket {
+    pub(crate) position: u64,
+    pub(crate) call: u64,
+}
+
+/// Why a request had no effect: a code for programs, and a message for people.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
+pub struct Refusal {
+    code: String,
+    message: String,
+}
+
+impl Refusal {
+    /// The request cannot be decoded.
+    pub const MALFORMED: &'static str = "malformed";
+    /// The request, or what it would write or return, is past a limit.
+    pub const TOO_LARGE: &'static str = "too-large";
+    /// The credential does not allow the request.
+    pub const FORBIDDEN: &'static str = "forbidden";
+    /// The nodes run no service of that name.
+    pub const NO_SUCH_SERVICE: &'static str = "no-such-service";
+    /// The idempotency key was already used for a different request.
+    pub const KEY_REUSED: &'static str = "idempotency-key-reused";
+    /// The service panicked, or could not read its own state.
+    pub const SERVICE_FAILED: &'static str = "service-failed";
+
+    /// By convention the code is a few lower-case words joined by hyphens.
+    pub fn new(code: impl Into<String>, message: impl Into<String>) -> Self {
+        Self { code: code.into(), message: message.into() }
+    }
+
+    /// One of the constants of this type, or a code that the service defines.
+    pub fn code(&self) -> &str {
+        &self.code
+    }
+
+    /// The cause, in words.
+    pub fn message(&self) -> &str {
+        &self.message
+    }
+}
+
+/// A [`Service`] with its types replaced by their encodings.
+pub(crate) trait Encoded: Send + Sync {
+    fn execute(
+        &self,
+        context: &mut Context<'_>,
+        request: &[u8],
+    ) -> Result<Timing<Vec<u8>>, Refusal>;
+
+    fn wake(&self, context: &mut Context<'_>, token: &[u8]) -> Result<(), Refusal>;
+}
+
+impl<S: Service> Encoded for S {
+    fn execute(
+        &self,
+        context: &mut Context<'_>,
+        request: &[u8],
+    ) -> Result<Timing<Vec<u8>>, Refusal> {
+        let request = codec::decode(request).map_err(|_| {
+            Refusal::new(Refusal::MALFORMED, format!("this is not a request for {:?}", S::NAME))
+        })?;
+        Ok(match Service::execute(self, context, request)?.0 {
+            Timing::Now(response) => Timing::Now(codec::encode(&response)),
+            Timing::Later(ticket) => Timing::Later(ticket),
+        })
+    }
+
+    fn wake(&self, context: &mut Context<'_>, token: &[u8]) -> Result<(), Refusal> {
+        Service::wake(self, context, token)
+    }
+}
+
+/// The services that a node runs. Every node must run the same ones.
+#[derive(Clone, Default)]
+pub struct Services(BTreeMap<&'static str, Arc<dyn Encoded>>);
+
+impl Services {
+    /// # Panics
+    ///
+    /// If the service's name is empty, too long or already taken.
+    #[must_use]
+    pub fn with<S: Service>(mut self, service: S) -> Self {
+        assert!(
+            (1..=MAX_NAME_BYTES).contains(&S::NAME.len()),
+            "a service's name is 1 to 255 bytes"
+        );
+        let taken = self.0.insert(S::NAME, Arc::new(service)).is_some();
+        assert!(!taken, "two services are named {:?}", S::NAME);
+        self
+    }
+
+    pub(crate) fn get(&self, name: &str) -> Option<(&'static str, &dyn Encoded)> {
+        self.0.get_key_value(name).map(|(name, service)| (*name, service.as_ref()))
+    }
+}
+
+impl fmt::Debug for Services {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_set().entries(self.0.keys()).finish()
+    }
+}

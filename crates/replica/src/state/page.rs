@@ -1,0 +1,153 @@
+//! A node of the state's tree, as it is stored, hashed and sent.
+//!
+//! ```text
+//! page  = height:u8 entry*
+//! entry = key-length:u16 value-length:u32 key value        (little-endian, keys ascending)
+//! ```
+//!
+//! A leaf has height 0 and holds the state's entries. Above it, an entry's value is a child's
+//! [`PageRef`] and its key is that child's first key.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use quorate_crypto::Digest;
+use serde::{Deserialize, Serialize};
+
+pub(super) const ENTRY_HEADER: usize = 6;
+const REFERENCE_BYTES: usize = 44;
+
+/// A page's name, which is the same on every replica and is never used again.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct PageId {
+    /// The position of the checkpoint that wrote the page.
+    pub position: u64,
+    pub index: u32,
+}
+
+/// A page's name, and the hash that vouches for it and for all beneath it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct PageRef {
+    pub id: PageId,
+    pub hash: Digest,
+}
+
+impl PageRef {
+    pub(super) fn to_bytes(self) -> Bytes {
+        let PageId { position, index } = self.id;
+        [&position.to_le_bytes()[..], &index.to_le_bytes(), &self.hash.0].concat().into()
+    }
+
+    pub(super) fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (position, rest) = bytes.split_first_chunk()?;
+        let (index, hash) = rest.split_first_chunk()?;
+        let (position, index) = (u64::from_le_bytes(*position), u32::from_le_bytes(*index));
+        Some(Self { id: PageId { position, index }, hash: Digest(hash.try_into().ok()?) })
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Page {
+    bytes: Bytes,
+    /// Where each entry starts.
+    offsets: Vec<u32>,
+}
+
+impl Page {
+    pub(super) fn build(height: u8, entries: &[(Bytes, Bytes)]) -> Self {
+        let size: usize = entries.iter().map(|(k, v)| ENTRY_HEADER + k.len() + v.len()).sum();
+        let mut bytes = Vec::with_capacity(1 + size);
+        let mut offsets = Vec::with_capacity(entries.len());
+        bytes.push(height);
+        for (key, value) in entries {
+            offsets.push(u32::try_from(bytes.len()).expect("pages are small"));
+            bytes.extend(u16::try_from(key.len()).expect("keys are limited").to_le_bytes());
+            bytes.extend(u32::try_from(value.len()).expect("values are limited").to_le_bytes());
+            bytes.extend_from_slice(key);
+            bytes.extend_from_slice(value);
+        }
+        Self { bytes: bytes.into(), offsets }
+    }
+
+    /// The page that `bytes` hold, if they are the ones that `reference` vouches for.
+    pub(crate) fn verify(reference: PageRef, bytes: Bytes) -> Option<Self> {
+        let mut page = Self { bytes, offsets: Vec::new() };
+        if page.hash() != reference.hash {
+            return None;
+        }
+        let is_leaf = *page.bytes.first()? == 0;
+        let mut offset = 1;
+        while offset < page.bytes.len() {
+            let (_, value) = page.entry_at(offset)?;
+            if value.end > page.bytes.len() || !(is_leaf || value.len() == REFERENCE_BYTES) {
+                return None;
+            }
+            page.offsets.push(u32::try_from(offset).ok()?);
+            offset = value.end;
+        }
+        (is_leaf || !page.offsets.is_empty()).then_some(page)
+    }
+
+    fn entry_at(&self, offset: usize) -> Option<(Range<usize>, Range<usize>)> {
+        let [k0, k1, v0, v1, v2, v3] = *self.bytes.get(offset..)?.first_chunk()?;
+        let key_start = offset + ENTRY_HEADER;
+        let key_end = key_start + usize::from(u16::from_le_bytes([k0, k1]));
+        let value_end = key_end.checked_add(u32::from_le_bytes([v0, v1, v2, v3]) as usize)?;
+        Some((key_start..key_end, key_end..value_end))
+    }
+
+    fn ranges(&self, offset: u32) -> (Range<usize>, Range<usize>) {
+        self.entry_at(offset as usize).expect("the offsets were checked")
+    }
+
+    pub(crate) fn hash(&self) -> Digest {
+        Digest::of("quorate/1 page", &self.bytes)
+    }
+
+    pub(crate) fn bytes(&self) -> &Bytes {
+        &self.bytes
+    }
+
+    pub(crate) fn height(&self) -> u8 {
+        self.bytes[0]
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.offsets.len()
+    }
+
+    pub(super) fn key(&self, index: usize) -> &[u8] {
+        &self.bytes[self.ranges(self.offsets[index]).0]
+    }
+
+    pub(super) fn value(&self, index: usize) -> Bytes {
+        self.bytes.slice(self.ranges(self.offsets[index]).1)
+    }
+
+    pub(super) fn entry(&self, index: usize) -> (Bytes, Bytes) {
+        let (key, value) = self.ranges(self.offsets[index]);
+        (self.bytes.slice(key), self.bytes.slice(value))
+    }
+
+    pub(super) fn child(&self, index: usize) -> PageRef {
+        PageRef::from_bytes(&self.bytes[self.ranges(self.offsets[index]).1])
+            .expect("the references were checked")
+    }
+
+    /// None for a leaf.
+    pub(crate) fn children(&self) -> impl DoubleEndedIterator<Item = PageRef> + '_ {
+        (0..if self.height() == 0 { 0 } else { self.len() }).map(|index| self.child(index))
+    }
+
+    /// The index of `key`, or of where it would go.
+    pub(super) fn search(&self, key: &[u8]) -> Result<usize, usize> {
+        self.offsets.binary_search_by(|offset| self.bytes[self.ranges(*offset).0].cmp(key))
+    }
+
+    /// The index of the child whose range holds `key`.
+    pub(super) fn route(&self, key: &[u8]) -> usize {
+        self.search(key).unwrap_or_else(|after| after.saturating_sub(1))
+    }
+}

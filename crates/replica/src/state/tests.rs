@@ -1,0 +1,106 @@
+use std::collections::BTreeSet;
+
+use super::*;
+
+fn empty_state() -> State {
+    let pages = Pages::new(Arc::new(MemoryStorage::default()), 64 * 1024);
+    let update = update::merge(&pages, None, &Layer::new(), 0).unwrap();
+    pages.storage().commit(Change { put_pages: update.written, ..Change::default() }).unwrap();
+    State::new(pages, update.root)
+}
+
+/// Merges the oldest frozen layer, and returns how many pages that wrote.
+fn merge(state: &mut State, position: u64) -> usize {
+    let (root, layer) = state.next_merge().unwrap();
+    let update = update::merge(&state.pages, Some(root), &layer, position).unwrap();
+    let written = update.written.len();
+    let change = Change { put_pages: update.written, delete_pages: update.replaced, notes: vec![] };
+    state.pages.storage().commit(change).unwrap();
+    state.merged(update.root);
+    written
+}
+
+fn checkpoint(state: &mut State, position: u64) -> usize {
+    state.commit();
+    state.freeze();
+    merge(state, position)
+}
+
+fn reachable(state: &State) -> BTreeSet<PageId> {
+    let (mut found, mut todo) = (BTreeSet::new(), vec![state.root]);
+    while let Some(reference) = todo.pop() {
+        found.insert(reference.id);
+        todo.extend(state.pages.read(reference).unwrap().children());
+    }
+    found
+}
+
+#[test]
+fn the_state_behaves_as_a_map_and_leaks_no_page() {
+    for seed in 0..6 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let (mut state, mut model) = (empty_state(), BTreeMap::new());
+        let padding = [0, 30, 4000][seed as usize % 3];
+        let key = |n: u32| [format!("{n:04}").into_bytes(), vec![b'-'; padding]].concat();
+        for position in 1..40 {
+            let before = model.clone();
+            let deletions = [10, 50, 100][rng.usize(..3)];
+            for _ in 0..rng.usize(..600) {
+                let key = key(rng.u32(..500));
+                if rng.u32(..100) < deletions {
+                    model.remove(&key);
+                    state.delete(key);
+                } else {
+                    let size = if rng.u32(..50) == 0 { 20_000 } else { rng.usize(..300) };
+                    let value = Bytes::from(vec![rng.u8(..); size]);
+                    model.insert(key.clone(), value.clone());
+                    state.put(key, value);
+                }
+            }
+            if rng.u32(..5) == 0 {
+                state.roll_back();
+                model = before;
+            }
+            state.commit();
+            state.freeze();
+            if state.frozen.len() > rng.usize(..3) {
+                merge(&mut state, position);
+            }
+            let (prefix, start) = (format!("0{}", rng.u32(..5)).into_bytes(), key(rng.u32(..500)));
+            let expected = model.range(start.clone()..).filter(|e| e.0.starts_with(&prefix));
+            let expected: Vec<_> = expected.map(|(k, v)| (k.clone().into(), v.clone())).collect();
+            assert_eq!(state.scan(prefix, &start).collect::<Vec<_>>(), expected, "seed {seed}");
+            assert!((0..500).all(|n| state.get(&key(n)).as_ref() == model.get(&key(n))));
+            let stored = state.pages.storage().pages_since(0).unwrap();
+            assert_eq!(reachable(&state), stored.into_iter().collect(), "seed {seed}");
+        }
+        assert_eq!(state.unreadable(), None);
+    }
+}
+
+#[test]
+fn one_write_to_a_large_state_rewrites_one_path_and_changes_the_hash() {
+    let mut state = empty_state();
+    for n in 0..50_000_u32 {
+        state.put(n.to_be_bytes().to_vec(), vec![0; 100].into());
+    }
+    assert!(checkpoint(&mut state, 1) > 600);
+    let before = state.root.hash;
+    state.put(25_000_u32.to_be_bytes().to_vec(), vec![1; 100].into());
+    assert_eq!(checkpoint(&mut state, 2), 3);
+    assert_ne!(state.root.hash, before);
+}
+
+#[test]
+fn a_flipped_bit_is_noticed_rather_than_read() {
+    let mut state = empty_state();
+    state.put(b"key".to_vec(), "value".into());
+    checkpoint(&mut state, 1);
+    let mut bytes = state.pages.read(state.root).unwrap().bytes().to_vec();
+    *bytes.last_mut().unwrap() ^= 1;
+    let put_pages = vec![(state.root.id, bytes.into())];
+    state.pages.storage().commit(Change { put_pages, ..Change::default() }).unwrap();
+    state.pages.forget_cached();
+    assert_eq!(state.get(b"key"), None);
+    assert_eq!(state.unreadable(), Some(&Unreadable::Damaged(state.root.id)));
+}

@@ -1,0 +1,135 @@
+//! Reading the state's Merkle tree.
+//!
+//! The tree is a B-tree over key ranges in which a parent holds each child's hash. So the root's
+//! hash is the state's hash, a page from a peer verifies alone against its parent, and every read
+//! from disk is checked on the way down. Pages never change, so readers need no snapshot.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use bytes::Bytes;
+use lru::LruCache;
+
+use super::{Page, PageId, PageRef, Storage, StorageError};
+
+/// A page that holds one huge value would push hundreds of useful ones out of the cache.
+const MAX_CACHED_PAGE_BYTES: usize = 128 * 1024;
+
+/// Why a page could not be read.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Unreadable {
+    #[error("page {}.{} of the state is missing or damaged", .0.position, .0.index)]
+    Damaged(PageId),
+    #[error(transparent)]
+    Storage(#[from] StorageError),
+}
+
+/// Verified pages, behind a cache. Clones share both.
+#[derive(Clone, Debug)]
+pub(crate) struct Pages {
+    storage: Arc<dyn Storage>,
+    cache: Arc<Mutex<Cache>>,
+}
+
+#[derive(Debug)]
+struct Cache {
+    pages: LruCache<PageId, Arc<Page>>,
+    bytes: usize,
+    capacity: usize,
+}
+
+impl Pages {
+    pub(crate) fn new(storage: Arc<dyn Storage>, cache_bytes: usize) -> Self {
+        let cache = Cache { pages: LruCache::unbounded(), bytes: 0, capacity: cache_bytes };
+        Self { storage, cache: Arc::new(Mutex::new(cache)) }
+    }
+
+    pub(crate) fn storage(&self) -> &dyn Storage {
+        self.storage.as_ref()
+    }
+
+    fn cache(&self) -> MutexGuard<'_, Cache> {
+        self.cache.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn forget_cached(&self) {
+        let mut cache = self.cache();
+        cache.pages.clear();
+        cache.bytes = 0;
+    }
+
+    pub(super) fn remember(&self, id: PageId, page: Arc<Page>) {
+        if page.bytes().len() > MAX_CACHED_PAGE_BYTES {
+            return;
+        }
+        let mut cache = self.cache();
+        cache.bytes += page.bytes().len();
+        cache.bytes -= cache.pages.put(id, page).map_or(0, |old| old.bytes().len());
+        while cache.bytes > cache.capacity
+            && let Some((_, evicted)) = cache.pages.pop_lru()
+        {
+            cache.bytes -= evicted.bytes().len();
+        }
+    }
+
+    /// Reads a page from storage, whatever the cache holds.
+    pub(crate) fn read(&self, reference: PageRef) -> Result<Page, Unreadable> {
+        let bytes = self.storage.page(reference.id)?;
+        bytes.and_then(|b| Page::verify(reference, b)).ok_or(Unreadable::Damaged(reference.id))
+    }
+
+    pub(crate) fn load(&self, reference: PageRef) -> Result<Arc<Page>, Unreadable> {
+        if let Some(page) = self.cache().pages.get(&reference.id) {
+            return Ok(page.clone());
+        }
+        let page = Arc::new(self.read(reference)?);
+        self.remember(reference.id, page.clone());
+        Ok(page)
+    }
+
+    pub(super) fn get(&self, root: PageRef, key: &[u8]) -> Result<Option<Bytes>, Unreadable> {
+        let mut page = self.load(root)?;
+        while page.height() > 0 {
+            page = self.load(page.child(page.route(key)))?;
+        }
+        Ok(page.search(key).ok().map(|index| page.value(index)))
+    }
+}
+
+/// Walks a tree's entries in order.
+pub(super) struct Cursor<'a> {
+    pages: &'a Pages,
+    start: Vec<u8>,
+    /// A page to enter before going on.
+    descend: Option<PageRef>,
+    /// The pages from the root down, each with the index of its next entry.
+    path: Vec<(Arc<Page>, usize)>,
+}
+
+impl<'a> Cursor<'a> {
+    pub(super) fn new(pages: &'a Pages, root: PageRef, start: &[u8]) -> Self {
+        Self { pages, start: start.to_vec(), descend: Some(root), path: Vec::new() }
+    }
+
+    pub(super) fn next(&mut self) -> Result<Option<(Bytes, Bytes)>, Unreadable> {
+        loop {
+            if let Some(reference) = self.descend.take() {
+                let page = self.pages.load(reference)?;
+                let first = match page.height() {
+                    0 => page.search(&self.start).unwrap_or_else(|after| after),
+                    _ => page.route(&self.start),
+                };
+                self.path.push((page, first));
+            }
+            let Some((page, next)) = self.path.last_mut() else { return Ok(None) };
+            let index = *next;
+            *next += 1;
+            if index >= page.len() {
+                self.path.pop();
+            } else if page.height() == 0 {
+                return Ok(Some(page.entry(index)));
+            } else {
+                self.descend = Some(page.child(index));
+            }
+        }
+    }
+}
