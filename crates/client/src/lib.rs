@@ -1,1 +1,21 @@
-//! Quorate's client: links, bundles and counting replies.
+//! The client: it signs requests, sends them to every node, and believes only what witnesses say.
+//!
+//! [`dispatch`] and [`follow`] hold the logic, without I/O, and the simulator runs them as they
+//! are. [`Client`] drives them over [`link`]s, which the nodes also use among themselves.
+
+mod client;
+pub mod config;
+pub mod dispatch;
+mod driver;
+mod error;
+mod feed;
+pub mod files;
+pub mod follow;
+pub mod link;
+mod status;
+
+pub use client::{CallOptions, Client};
+pub use error::Error;
+pub use feed::{Event, Feed, Revision, Topics};
+pub use files::ConfigError;
+pub use status::{Accusation, Health, NodeState, NodeSummary, Status};

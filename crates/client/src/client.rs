@@ -1,0 +1,223 @@
+//! The handle through which programs call a cluster.
+
+use std::{
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
+};
+
+use bytes::Bytes;
+use quorate_protocol::{MAX_BUNDLE_BYTES, codec};
+use quorate_replica::{
+    Refusal, Service, Ticket,
+    limits::{MAX_KEY_BYTES, MAX_NAME_BYTES},
+    wire::{self, ANSWERS_FEED, Outcome, Poll, Request},
+};
+use tokio::{
+    sync::{Semaphore, mpsc, oneshot},
+    time::{Instant, timeout_at},
+};
+
+use crate::{
+    ConfigError, Error, Feed, Status, Topics,
+    config::ClientConfig,
+    driver::{Command, Driver},
+};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+/// Longer timeouts are cut to this, which keeps the arithmetic on deadlines in range.
+const MAX_TIMEOUT: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+/// Calls that are waiting for an answer may weigh this much together.
+const PENDING_BYTES: usize = 128 << 20;
+const CALL_OVERHEAD: usize = 1024;
+
+/// How to make one call.
+#[derive(Clone, Debug, Default)]
+pub struct CallOptions {
+    timeout: Option<Duration>,
+    idempotency_key: Option<String>,
+    caller: Option<String>,
+}
+
+impl CallOptions {
+    /// How long to try before giving up. The default is ten seconds.
+    #[must_use]
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = Some(timeout);
+        self
+    }
+
+    /// For 24 hours, the same request from the same caller with this key takes effect at most once
+    /// and gets the same response, through any client or gateway. At most 255 bytes.
+    ///
+    /// The client's own retries need no key. This is for trying again after
+    /// [`Error::OutcomeUnknown`].
+    #[must_use]
+    pub fn idempotency_key(mut self, key: impl Into<String>) -> Self {
+        self.idempotency_key = Some(key.into());
+        self
+    }
+
+    /// Calls in another's name, which an administrator's credential may do.
+    #[must_use]
+    pub fn on_behalf_of(mut self, caller: impl Into<String>) -> Self {
+        self.caller = Some(caller.into());
+        self
+    }
+}
+
+/// A connection to every node of a cluster.
+///
+/// Clones share their links, and calls made at the same time share one signature, so a program
+/// should have one client and clone it. Dropping a call's future does not take the request back.
+#[derive(Clone, Debug)]
+pub struct Client {
+    commands: mpsc::UnboundedSender<Command>,
+    shared: Arc<Shared>,
+    options: Arc<CallOptions>,
+}
+
+#[derive(Debug)]
+struct Shared {
+    room: Arc<Semaphore>,
+    next_feed: AtomicU64,
+    dev: bool,
+}
+
+impl Client {
+    /// Reads a `client.toml` and starts connecting. Calls can be made at once.
+    ///
+    /// # Panics
+    ///
+    /// Outside a tokio runtime.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let config = ClientConfig::read(path.as_ref())?;
+        let (commands, inbox) = mpsc::unbounded_channel();
+        let room = Arc::new(Semaphore::new(PENDING_BYTES));
+        let shared = Shared { room, next_feed: AtomicU64::new(0), dev: config.cluster.dev };
+        tokio::spawn(Driver::new(config).run(inbox));
+        Ok(Self { commands, shared: Arc::new(shared), options: Arc::default() })
+    }
+
+    /// A handle on the same links whose calls are made with `options`.
+    #[must_use]
+    pub fn with(&self, options: CallOptions) -> Self {
+        Self { options: Arc::new(options), ..self.clone() }
+    }
+
+    /// Whether `quorate dev` made the cluster.
+    #[doc(hidden)]
+    pub fn is_dev(&self) -> bool {
+        self.shared.dev
+    }
+
+    /// Waits until some node is reached, or each has been tried once and none was.
+    ///
+    /// Calls do not need this: they keep trying until their deadline. It lets a program fail at
+    /// once when the cluster is not running or the credential is wrong.
+    pub async fn reachable(&self) -> Result<(), Error> {
+        self.ask(Command::Reachable).await?
+    }
+
+    /// Runs `request` on the cluster, once, and returns the response that witnesses give.
+    pub async fn call<S: Service>(&self, request: &S::Request) -> Result<S::Response, Error> {
+        let timeout = self.options.timeout.unwrap_or(DEFAULT_TIMEOUT).min(MAX_TIMEOUT);
+        let deadline = Instant::now() + timeout;
+        let request = self.encode(S::NAME, &codec::encode(request))?;
+        let weight = u32::try_from(request.len() + CALL_OVERHEAD).expect("the size was checked");
+        let room = self.shared.room.clone().try_acquire_many_owned(weight);
+        let room = room.map_err(|_| Error::Overloaded)?;
+        let (reply, outcome) = oneshot::channel();
+        self.commands
+            .send(Command::Call { request, deadline, reply, room })
+            .map_err(|_| closed())?;
+        let unknown = |why: &str| Error::OutcomeUnknown(why.to_owned());
+        let mut outcome = outcome.await.map_err(|_| unknown("the client was closed"))??;
+        if let Outcome::Later { ticket, after } = outcome {
+            outcome = match timeout_at(deadline, Box::pin(self.await_answer(ticket, after))).await {
+                Ok(answer) => answer.map_err(|error| unknown(&error.to_string()))?,
+                Err(_) => {
+                    return Err(unknown("the service took the request, and has not answered yet"));
+                }
+            };
+        }
+        match outcome {
+            Outcome::Done(response) => codec::decode(&response)
+                .map_err(|_| unknown("the response is not of the type that this program expects")),
+            Outcome::Refused(refusal) => Err(Error::Refused(*refusal)),
+            Outcome::Later { .. } | Outcome::Again => Err(unknown("the service gave no answer")),
+        }
+    }
+
+    fn encode(&self, service: &str, payload: &[u8]) -> Result<Bytes, Refusal> {
+        let (caller, key) =
+            (self.options.caller.as_deref(), self.options.idempotency_key.as_deref());
+        if [caller, key].iter().flatten().any(|name| !(1..=MAX_NAME_BYTES).contains(&name.len())) {
+            let message = format!("a caller or idempotency key is 1 to {MAX_NAME_BYTES} bytes");
+            return Err(Refusal::new(Refusal::MALFORMED, message));
+        }
+        let mut request = Vec::with_capacity(payload.len() + 32);
+        codec::encode_into(
+            &Request { service, caller, idempotency_key: key, payload },
+            &mut request,
+        );
+        if request.len() > MAX_BUNDLE_BYTES {
+            let message = format!(
+                "the request is {} bytes, and the limit is {MAX_BUNDLE_BYTES}",
+                request.len()
+            );
+            return Err(Refusal::new(Refusal::TOO_LARGE, message));
+        }
+        Ok(request.into())
+    }
+
+    async fn await_answer(&self, ticket: Ticket, after: u64) -> Result<Outcome, Error> {
+        let topics = Topics::exactly(codec::encode(&ticket));
+        self.follow_feed(ANSWERS_FEED, topics, after)?.next().await?.events[0].decode()
+    }
+
+    /// Follows the events that `S` emits after the revision `after`.
+    pub fn follow<S: Service>(&self, topics: Topics, after: u64) -> Result<Feed, Error> {
+        self.follow_feed(S::NAME, topics, after)
+    }
+
+    fn follow_feed(&self, feed: &str, Topics(topics): Topics, after: u64) -> Result<Feed, Error> {
+        let (wire::Topics::Exactly(topic) | wire::Topics::Prefix(topic)) = &topics;
+        if topic.len() > MAX_KEY_BYTES {
+            let message = format!("a topic is at most {MAX_KEY_BYTES} bytes");
+            return Err(Refusal::new(Refusal::TOO_LARGE, message).into());
+        }
+        let id = self.shared.next_feed.fetch_add(1, Ordering::Relaxed);
+        let poll = Poll { feed: feed.to_owned(), topics, after };
+        self.commands.send(Command::Follow { id, poll }).map_err(|_| closed())?;
+        Ok(Feed { id, commands: self.commands.clone(), pending: None })
+    }
+
+    /// Asks every node how it is. This writes nothing to the log, and takes at most a second.
+    pub async fn status(&self) -> Result<Status, Error> {
+        self.ask(Command::Status).await
+    }
+
+    /// Closes the links, for every clone. Calls that are still waiting end as outcome unknown.
+    ///
+    /// It first gives slower nodes a moment to answer, so that a wrong reply is still reported.
+    pub async fn close(self) {
+        drop(self.ask(Command::Close).await);
+    }
+
+    async fn ask<T>(
+        &self,
+        command: impl FnOnce(oneshot::Sender<T>) -> Command,
+    ) -> Result<T, Error> {
+        let (reply, answer) = oneshot::channel();
+        self.commands.send(command(reply)).map_err(|_| closed())?;
+        answer.await.map_err(|_| closed())
+    }
+}
+
+fn closed() -> Error {
+    Error::Unavailable("the client is closed".into())
+}

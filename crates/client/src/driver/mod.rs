@@ -1,0 +1,231 @@
+//! The task behind a [`Client`](crate::Client): it owns the links and feeds the logic.
+
+mod feeds;
+mod links;
+mod survey;
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, SystemTime},
+};
+
+use bytes::Bytes;
+use feeds::{FeedReply, Feeds};
+use links::{LinkEvent, Links};
+use quorate_crypto::Entropy;
+use quorate_protocol::{Instant, NodeId, Now};
+use quorate_replica::wire::{Outcome, Poll, ToClient, ToNode};
+use survey::Surveys;
+use tokio::{
+    sync::{OwnedSemaphorePermit, mpsc, oneshot},
+    time,
+};
+
+use crate::{
+    Error, Status,
+    config::{ClientConfig, Cluster},
+    dispatch::{Call, Dispatcher, Expired, Output},
+    link::Event,
+};
+
+/// An idle link carries a question this often, so that both ends know that it is alive.
+const KEEP_ALIVE: Duration = Duration::from_secs(5);
+/// How long closing waits for late answers, and then for the links to drain.
+const LINGER: Duration = Duration::from_millis(25);
+/// A wrong reply counts against a node for this long.
+const GRUDGE: Duration = Duration::from_secs(10 * 60);
+
+type CallReply = oneshot::Sender<Result<Outcome, Error>>;
+
+#[derive(Debug)]
+pub(crate) enum Command {
+    Call { request: Bytes, deadline: time::Instant, reply: CallReply, room: OwnedSemaphorePermit },
+    Follow { id: u64, poll: Poll },
+    Next { id: u64, reply: FeedReply },
+    Unfollow { id: u64 },
+    Status(oneshot::Sender<Status>),
+    Reachable(oneshot::Sender<Result<(), Error>>),
+    Close(oneshot::Sender<()>),
+}
+
+#[derive(Debug, Default)]
+struct WrongReplies {
+    count: u64,
+    last: Instant,
+    reported: Option<Instant>,
+}
+
+pub(crate) struct Driver {
+    cluster: Cluster,
+    started: time::Instant,
+    links: Links,
+    dispatcher: Dispatcher<(CallReply, OwnedSemaphorePermit)>,
+    feeds: Feeds,
+    surveys: Surveys,
+    wrong_replies: BTreeMap<NodeId, WrongReplies>,
+    awaiting_reach: Vec<oneshot::Sender<Result<(), Error>>>,
+    keep_alive_at: Instant,
+    closing: Option<oneshot::Sender<()>>,
+}
+
+impl Driver {
+    pub(crate) fn new(ClientConfig { cluster, secret }: ClientConfig) -> Self {
+        let mut seed = [0; 32];
+        getrandom::fill(&mut seed).expect("the system has entropy");
+        Self {
+            started: time::Instant::now(),
+            links: Links::dial(&cluster, &secret),
+            dispatcher: Dispatcher::new(cluster.members.clone(), secret, Entropy::from_seed(seed)),
+            feeds: Feeds::default(),
+            surveys: Surveys::default(),
+            wrong_replies: BTreeMap::new(),
+            awaiting_reach: Vec::new(),
+            keep_alive_at: Instant(KEEP_ALIVE),
+            closing: None,
+            cluster,
+        }
+    }
+
+    pub(crate) async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>) {
+        let timer = time::sleep(KEEP_ALIVE);
+        tokio::pin!(timer);
+        while self.closing.is_none() {
+            tokio::select! {
+                event = self.links.next() => self.handle_link(event),
+                command = commands.recv() => {
+                    let Some(command) = command else { return };
+                    self.handle_command(command);
+                }
+                () = &mut timer => {}
+            }
+            while let Ok(command) = commands.try_recv() {
+                self.handle_command(command);
+            }
+            let wake_at = self.started + self.turn().0;
+            if timer.is_elapsed() || wake_at < timer.deadline() {
+                timer.as_mut().reset(wake_at);
+            }
+        }
+        self.close().await;
+    }
+
+    fn now(&self) -> Now {
+        Now { instant: Instant(self.started.elapsed()), clock: SystemTime::now().into() }
+    }
+
+    fn handle_command(&mut self, command: Command) {
+        match command {
+            Command::Call { request, deadline, reply, room } => {
+                let deadline = Instant(deadline.saturating_duration_since(self.started));
+                self.dispatcher.submit(Call { request, deadline, token: (reply, room) });
+            }
+            Command::Follow { id, poll } => self.feeds.open(id, &self.cluster.members, poll),
+            Command::Next { id, reply } => self.feeds.next(id, reply, &self.links),
+            Command::Unfollow { id } => self.feeds.close(id, &self.links),
+            Command::Status(reply) => self.surveys.request(reply),
+            Command::Reachable(reply) => self.awaiting_reach.push(reply),
+            Command::Close(reply) => self.closing = Some(reply),
+        }
+    }
+
+    fn handle_link(&mut self, (node, event): LinkEvent) {
+        match event {
+            Event::Up(sender) => {
+                self.links.set(node, Ok(sender));
+                for bundle in self.dispatcher.in_flight() {
+                    self.links.send(node, &ToNode::Submit(bundle.clone()));
+                }
+                self.feeds.handle_link_up(node, &self.links);
+                self.surveys.handle_link_up(node, &self.links);
+                self.wrong_replies
+                    .keys()
+                    .for_each(|n| self.links.send(node, &ToNode::WrongReply(*n)));
+            }
+            Event::Down(error) => self.links.set(node, Err(error)),
+            Event::Message(ToClient::Answer(answer), _) => {
+                self.dispatcher.handle_answer(node, answer)
+            }
+            Event::Message(ToClient::Polled { id, after, polled }, _) => {
+                self.feeds.handle_polled(id, node, after, polled, &self.links);
+            }
+            Event::Message(ToClient::Status { id, status }, _) => {
+                self.surveys.handle_status(id, node, *status);
+            }
+        }
+    }
+
+    /// Does all that is due, and returns when to look again.
+    fn turn(&mut self) -> Instant {
+        let now = self.now();
+        self.dispatcher.handle_timeout(now);
+        // With no link up a call stays unsent, so that its failure is certain.
+        if self.links.any_up() {
+            self.dispatcher.flush(now);
+        }
+        self.drain_dispatcher(now.instant);
+
+        if self.keep_alive_at <= now.instant {
+            self.keep_alive_at = now.instant + KEEP_ALIVE;
+            self.links.broadcast(&ToNode::Status { id: 0 });
+            self.wrong_replies.retain(|_, seen| now.instant.since(seen.last) < GRUDGE);
+        }
+        self.surveys.turn(now.instant, &self.links, |accounts| {
+            let counts = self.wrong_replies.iter().map(|(node, seen)| (*node, seen.count));
+            Status::new(&self.cluster, accounts, &counts.collect())
+        });
+        if !self.awaiting_reach.is_empty() && (self.links.any_up() || self.links.all_tried()) {
+            let unreached = || Error::Unavailable(self.links.describe_failures());
+            let result = self.links.any_up().then_some(()).ok_or_else(unreached);
+            self.awaiting_reach.drain(..).for_each(|reply| drop(reply.send(result.clone())));
+        }
+        let timeouts = [self.dispatcher.poll_timeout(), self.surveys.poll_timeout()];
+        timeouts.into_iter().flatten().fold(self.keep_alive_at, Instant::min)
+    }
+
+    fn drain_dispatcher(&mut self, now: Instant) {
+        while let Some(output) = self.dispatcher.poll_output() {
+            match output {
+                Output::Send(bundle) => self.links.broadcast(&ToNode::Submit(bundle)),
+                Output::Finished((reply, _), result) => {
+                    drop(reply.send(result.map_err(|expired| self.explain(expired))));
+                }
+                Output::WrongReply(node) => {
+                    let seen = self.wrong_replies.entry(node).or_default();
+                    (seen.count, seen.last) = (seen.count + 1, now);
+                    if seen.reported.is_none_or(|reported| now.since(reported) >= KEEP_ALIVE) {
+                        seen.reported = Some(now);
+                        self.links.broadcast(&ToNode::WrongReply(node));
+                    }
+                }
+            }
+        }
+    }
+
+    fn explain(&self, expired: Expired) -> Error {
+        let failures = self.links.describe_failures();
+        let because = if failures.is_empty() { failures } else { format!(" ({failures})") };
+        match expired {
+            Expired::Unsent => Error::Unavailable(format!("its deadline passed first{because}")),
+            Expired::Sent => {
+                Error::OutcomeUnknown(format!("too few nodes answered by the deadline{because}"))
+            }
+        }
+    }
+
+    async fn close(mut self) {
+        // Links keep order, so a node that answers this has sent its earlier answers too.
+        let (reply, mut surveyed) = oneshot::channel();
+        self.surveys.request(reply);
+        let linger = async {
+            self.turn();
+            while surveyed.try_recv().is_err() {
+                let event = self.links.next().await;
+                self.handle_link(event);
+                self.turn();
+            }
+        };
+        drop(time::timeout(LINGER, linger).await);
+        drop(time::timeout(LINGER, self.links.close()).await);
+        self.closing.take().map(|reply| reply.send(()));
+    }
+}

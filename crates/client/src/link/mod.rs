@@ -1,0 +1,195 @@
+//! Authenticated links that carry messages: between nodes, and from clients to nodes.
+//!
+//! A link is TLS 1.3 over TCP, in which both ends prove a pinned key ([`tls`]). The accepting node
+//! speaks first, with a [`Welcome`]. From then on each message is a little-endian `u32` length and
+//! that many bytes ([`pump`]).
+
+mod pump;
+mod tls;
+
+use std::{
+    io,
+    time::{Duration, SystemTime},
+};
+
+pub use pump::{Credit, Event, Frame, Sender, pump};
+use quorate_crypto::{Digest, PublicKey, SecretKey};
+use quorate_protocol::{Members, NodeId, Timestamp, codec};
+use serde::{Deserialize, Serialize};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    time::{sleep, timeout},
+};
+use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
+
+use crate::config::Address;
+
+/// A connection that has not become a link by now is dropped.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+/// A dialler waits this long after its first failure, and twice as long after each further one...
+const FIRST_REDIAL: Duration = Duration::from_millis(10);
+/// ...up to this, so that a node that returns is back in use at once.
+const LAST_REDIAL: Duration = Duration::from_millis(200);
+/// After a refusal, which costs the other end a handshake and seldom mends itself.
+const REFUSED_REDIAL: Duration = Duration::from_secs(1);
+
+pub type Stream = TlsStream<TcpStream>;
+
+/// Why a link could not be made, or ended.
+#[derive(Debug, thiserror::Error)]
+pub enum LinkError {
+    #[error(transparent)]
+    Io(io::Error),
+    #[error("it does not know this key")]
+    Stranger,
+    #[error("it does not have the expected key, so it belongs to another cluster")]
+    WrongKey,
+    #[error("it does not speak this version of Quorate's protocol ({0})")]
+    WrongProtocol(String),
+    #[error("its description of the cluster differs from this one")]
+    WrongCluster,
+    #[error("its clock and this machine's differ by {0} seconds")]
+    WrongClock(u64),
+    #[error("it sent a message that is too large or cannot be decoded")]
+    Malformed,
+    #[error("it does not answer")]
+    Silent,
+    #[error("it does not read what it is sent")]
+    Congested,
+    #[error("the connection was closed")]
+    Closed,
+}
+
+impl From<io::Error> for LinkError {
+    fn from(error: io::Error) -> Self {
+        use rustls::{AlertDescription::AccessDenied, Error as Tls};
+        match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+            Some(Tls::AlertReceived(AccessDenied)) => Self::Stranger,
+            Some(Tls::InvalidCertificate(_)) => Self::WrongKey,
+            Some(other) => Self::WrongProtocol(other.to_string()),
+            None if error.kind() == io::ErrorKind::UnexpectedEof => Self::Closed,
+            None => Self::Io(error),
+        }
+    }
+}
+
+/// A node's first words. In TLS 1.3 they are also the dialler's first sign that it was let in.
+#[derive(Serialize, Deserialize)]
+struct Welcome {
+    fingerprint: Digest,
+    clock: Timestamp,
+}
+
+/// The accepting end of a node's links.
+#[derive(Clone)]
+pub struct Acceptor {
+    tls: TlsAcceptor,
+    fingerprint: Digest,
+}
+
+impl Acceptor {
+    /// A key for which `admits` is false is turned away before its signature is even checked.
+    pub fn new(
+        key: &SecretKey,
+        members: &Members,
+        admits: impl Fn(&PublicKey) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        Self { tls: tls::acceptor(key, admits), fingerprint: members.fingerprint() }
+    }
+
+    /// The link, and the key of whoever is at its other end.
+    pub async fn accept(&self, socket: TcpStream) -> Result<(Stream, PublicKey), LinkError> {
+        let handshake = async {
+            socket.set_nodelay(true)?;
+            let mut stream = Stream::from(self.tls.accept(socket).await?);
+            let key = tls::peer_key(&stream).ok_or(LinkError::Malformed)?;
+            let welcome =
+                Welcome { fingerprint: self.fingerprint, clock: SystemTime::now().into() };
+            stream.write_all(Frame::new(&welcome).bytes()).await?;
+            stream.flush().await?;
+            Ok((stream, key))
+        };
+        timeout(HANDSHAKE_TIMEOUT, handshake).await.unwrap_or(Err(LinkError::Silent))
+    }
+}
+
+impl std::fmt::Debug for Acceptor {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Acceptor").finish_non_exhaustive()
+    }
+}
+
+/// The dialling end of the link to one node.
+pub struct Dialler {
+    tls: TlsConnector,
+    address: Address,
+    fingerprint: Digest,
+    max_skew: Duration,
+}
+
+impl Dialler {
+    /// A node whose clock is more than `max_skew` from this machine's is not used.
+    pub fn new(
+        key: &SecretKey,
+        members: &Members,
+        node: NodeId,
+        address: Address,
+        max_skew: Duration,
+    ) -> Self {
+        let pinned = members.get(node).expect("only members are dialled").key;
+        let tls = tls::connector(key, pinned);
+        Self { tls, address, fingerprint: members.fingerprint(), max_skew }
+    }
+
+    pub async fn dial(&self) -> Result<Stream, LinkError> {
+        let handshake = async {
+            let socket = TcpStream::connect(self.address.as_str()).await?;
+            socket.set_nodelay(true)?;
+            let mut stream = Stream::from(self.tls.connect(tls::server_name(), socket).await?);
+            let mut bytes = [0; 64];
+            let length = stream.read_u32_le().await? as usize;
+            let bytes = bytes.get_mut(..length).ok_or(LinkError::Malformed)?;
+            stream.read_exact(bytes).await?;
+            let welcome: Welcome = codec::decode(bytes).map_err(|_| LinkError::Malformed)?;
+            let clock = Timestamp::from(SystemTime::now());
+            let skew = clock.since(welcome.clock).max(welcome.clock.since(clock));
+            if welcome.fingerprint != self.fingerprint {
+                Err(LinkError::WrongCluster)
+            } else if skew > self.max_skew {
+                Err(LinkError::WrongClock(skew.as_secs()))
+            } else {
+                Ok(stream)
+            }
+        };
+        timeout(HANDSHAKE_TIMEOUT, handshake).await.unwrap_or(Err(LinkError::Silent))
+    }
+
+    /// Keeps the link up for ever. Each failed attempt is an [`Event::Down`] too.
+    pub async fn maintain<M: serde::de::DeserializeOwned>(self, mut report: impl FnMut(Event<M>)) {
+        let mut pause = FIRST_REDIAL;
+        loop {
+            let started = tokio::time::Instant::now();
+            match self.dial().await {
+                Ok(stream) => pump(stream, &mut report).await,
+                Err(error) => {
+                    if !matches!(error, LinkError::Io(_) | LinkError::Closed | LinkError::Silent) {
+                        pause = REFUSED_REDIAL;
+                    }
+                    report(Event::Down(error));
+                }
+            }
+            if started.elapsed() > REFUSED_REDIAL {
+                pause = FIRST_REDIAL;
+            }
+            sleep(pause).await;
+            pause = (pause * 2).min(LAST_REDIAL);
+        }
+    }
+}
+
+impl std::fmt::Debug for Dialler {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Dialler").field("address", &self.address).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,252 @@
+//! The cluster's status, put together from the nodes' accounts so that no liar decides it.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use quorate_protocol::{Members, NodeId, Offence};
+use quorate_replica::wire::NodeStatus;
+use serde::Serialize;
+
+use crate::config::Cluster;
+
+/// Under load the nodes answer at different moments, so positions this close count as level.
+const LEVEL_WITHIN: u64 = 32;
+/// A request that has waited this long shows that ordering has stopped.
+const STALLED: Duration = Duration::from_secs(5);
+
+/// How the cluster is, as one client sees it. It serializes to the JSON of `quorate status`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// Whether requests are being served, and with what margin.
+    pub health: Health,
+    /// The number of recovery rounds so far.
+    pub epoch: u64,
+    /// The fast lane's leader. None if the fast lane is off, or too few nodes name one.
+    pub leader: Option<u16>,
+    /// How many nodes may do anything at all.
+    pub byzantine: usize,
+    /// How many more may stop.
+    pub crashes: usize,
+    /// Every node, by number.
+    pub nodes: Vec<NodeSummary>,
+    /// The nodes that have been caught misbehaving.
+    pub faults: Vec<Accusation>,
+}
+
+/// Whether the cluster serves requests.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Health {
+    /// Every node is up, and none is accused.
+    Ok,
+    /// Requests are served, with less margin than the cluster was made with.
+    Degraded,
+    /// Too few nodes are up, or they are ordering nothing.
+    Unavailable,
+}
+
+/// One node. Its figures are its own word.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct NodeSummary {
+    /// Its number, from 1.
+    pub id: u16,
+    /// `HOST:PORT`.
+    pub address: String,
+    /// Whether it answers and is up to date.
+    pub state: NodeState,
+    /// The last position of the log that it has executed; 0 if it is unreachable.
+    pub position: u64,
+    /// The position of its latest checkpoint; 0 if it is unreachable.
+    pub checkpoint: u64,
+    /// The hash of its state at that checkpoint.
+    pub state_hash: Option<String>,
+    /// Why it is unreachable.
+    pub detail: Option<String>,
+}
+
+/// Whether a node takes part.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum NodeState {
+    /// It is level with the others.
+    Up,
+    /// It is catching up.
+    Behind,
+    /// It did not answer.
+    Unreachable,
+}
+
+/// A node's misbehaviour, and how it is known.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Accusation {
+    /// The accused node's number.
+    pub node: u16,
+    /// Such as `wrong-reply` or `equivocation`.
+    pub kind: String,
+    /// What happened and who saw it, in words.
+    pub detail: String,
+}
+
+/// Each node's account, or why there is none.
+pub(crate) type Accounts = BTreeMap<NodeId, Result<NodeStatus, String>>;
+
+impl Status {
+    /// `wrong_replies` counts what this client has itself seen.
+    pub(crate) fn new(
+        cluster: &Cluster,
+        accounts: &Accounts,
+        wrong_replies: &BTreeMap<NodeId, u64>,
+    ) -> Self {
+        let quorums = cluster.members.quorums();
+        let heard: Vec<&NodeStatus> = accounts.values().flatten().collect();
+        let witnessed = |figure: fn(&NodeStatus) -> u64| {
+            quorums.witnessed(heard.iter().map(|status| figure(status))).unwrap_or(0)
+        };
+        let position = witnessed(|status| status.position);
+        let summarize = |(id, account): (&NodeId, &Result<NodeStatus, String>)| {
+            let status = account.as_ref().ok();
+            NodeSummary {
+                id: id.0,
+                address: cluster.addresses[id].to_string(),
+                state: match status {
+                    None => NodeState::Unreachable,
+                    Some(s) if s.transferring => NodeState::Behind,
+                    Some(s) if s.position.saturating_add(LEVEL_WITHIN) < position => {
+                        NodeState::Behind
+                    }
+                    Some(_) => NodeState::Up,
+                },
+                position: status.map_or(0, |status| status.position),
+                checkpoint: status.map_or(0, |status| status.checkpoint.0),
+                state_hash: status.map(|status| status.checkpoint.1.to_string()),
+                detail: account.as_ref().err().cloned(),
+            }
+        };
+        let nodes: Vec<NodeSummary> = accounts.iter().map(summarize).collect();
+        let faults = accusations(&cluster.members, &heard, wrong_replies);
+
+        let stalled = Duration::from_millis(witnessed(|status| status.waiting_ms)) >= STALLED;
+        let health = if heard.len() < quorums.quorum() || stalled {
+            Health::Unavailable
+        } else if faults.is_empty() && nodes.iter().all(|node| node.state == NodeState::Up) {
+            Health::Ok
+        } else {
+            Health::Degraded
+        };
+        let named = |leader| heard.iter().filter(|status| status.leader == Some(leader)).count();
+        let leader = cluster.members.ids().max_by_key(|id| named(*id));
+        Self {
+            health,
+            epoch: witnessed(|status| status.epoch),
+            leader: leader.filter(|id| named(*id) >= quorums.witnesses()).map(|id| id.0),
+            byzantine: quorums.byzantine(),
+            crashes: quorums.crashes(),
+            nodes,
+            faults,
+        }
+    }
+}
+
+/// A node is named on this client's own sight, on signed evidence, or on witnesses' word.
+fn accusations(
+    members: &Members,
+    heard: &[&NodeStatus],
+    wrong_replies: &BTreeMap<NodeId, u64>,
+) -> Vec<Accusation> {
+    let witnesses = members.quorums().witnesses();
+    let mut accusations = Vec::new();
+    for node in members.ids() {
+        let mut accuse = |kind: &str, detail: String| {
+            accusations.push(Accusation { node: node.0, kind: kind.to_owned(), detail });
+        };
+        let hearsay = heard.iter().filter_map(|s| s.hearsay.iter().find(|said| said.0 == node));
+        if let Some(count) = wrong_replies.get(&node) {
+            accuse("wrong-reply", format!("{count} of its replies contradicted the other nodes'"));
+        } else if let Some((_, client)) = agreed(hearsay, witnesses) {
+            let detail =
+                format!("the client {client:?} reports that it contradicted the other nodes");
+            accuse("wrong-reply", detail);
+        }
+
+        let faults = heard.iter().filter_map(|s| s.faults.iter().find(|fault| fault.node == node));
+        let proof = faults.clone().find_map(|fault| match &fault.offence {
+            Offence::Equivocation(proof) if proof.convicts(members, node) => proof.contradiction(),
+            _ => None,
+        });
+        if let Some(contradiction) = proof {
+            accuse("equivocation", format!("it {contradiction}, and signed both"));
+        } else if let Some(kind) = agreed(faults.map(|fault| fault.offence.kind()), witnesses) {
+            accuse(kind, format!("at least {witnesses} nodes say so of what it sent them"));
+        }
+    }
+    accusations
+}
+
+fn agreed<T: PartialEq>(claims: impl Iterator<Item = T> + Clone, witnesses: usize) -> Option<T> {
+    claims.clone().find(|claim| claims.clone().filter(|other| other == claim).count() >= witnesses)
+}
+
+#[cfg(test)]
+mod tests {
+    use quorate_crypto::{Digest, Entropy, Signature};
+    use quorate_protocol::{Dealing, Equivocation, Fault, Quorums, Statement};
+
+    use super::*;
+
+    fn honest() -> NodeStatus {
+        NodeStatus {
+            epoch: 3,
+            leader: Some(NodeId(2)),
+            position: 100,
+            checkpoint: (0, Digest::default()),
+            transferring: false,
+            waiting_ms: 0,
+            faults: vec![],
+            hearsay: vec![],
+        }
+    }
+
+    fn status(accounts: [Option<NodeStatus>; 4]) -> Status {
+        let dealing =
+            Dealing::new(Quorums::new(4, 1, 0).unwrap(), &mut Entropy::from_seed([1; 32]));
+        let addresses = dealing.members.ids().map(|id| (id, "h:1".parse().unwrap())).collect();
+        let cluster = Cluster { members: dealing.members, addresses, dev: false };
+        let accounts = cluster.members.ids().zip(accounts.map(|a| a.ok_or(String::new())));
+        Status::new(&cluster, &accounts.collect(), &BTreeMap::new())
+    }
+
+    #[test]
+    fn one_liar_changes_nothing_but_its_own_row() {
+        let vote = |block| (Statement::Vote { epoch: 0, slot: 1, block }, Signature::default());
+        let forged = Equivocation([vote(Digest([1; 32])), vote(Digest([2; 32]))]);
+        let liar = NodeStatus {
+            epoch: u64::MAX,
+            leader: Some(NodeId(4)),
+            position: u64::MAX,
+            waiting_ms: u64::MAX,
+            faults: vec![
+                Fault { node: NodeId(1), offence: Offence::Equivocation(Box::new(forged)) },
+                Fault { node: NodeId(2), offence: Offence::BadSignature },
+                Fault { node: NodeId(2), offence: Offence::BadSignature },
+            ],
+            hearsay: vec![(NodeId(3), "admin".into()); 2],
+            ..honest()
+        };
+        let status = status([Some(honest()), Some(honest()), Some(honest()), Some(liar)]);
+        assert_eq!((status.health, status.epoch, status.leader), (Health::Ok, 3, Some(2)));
+    }
+
+    #[test]
+    fn health_follows_the_quorum_and_progress() {
+        let (up, behind) = (|| Some(honest()), Some(NodeStatus { position: 1, ..honest() }));
+        let stalled = || Some(NodeStatus { waiting_ms: 9000, ..honest() });
+        assert_eq!(status([up(), up(), up(), None]).health, Health::Degraded);
+        assert_eq!(status([up(), up(), up(), behind]).nodes[3].state, NodeState::Behind);
+        assert_eq!(status([up(), up(), None, None]).health, Health::Unavailable);
+        assert_eq!(status([up(), up(), stalled(), stalled()]).health, Health::Unavailable);
+    }
+}
