@@ -108,6 +108,21 @@ impl Client {
         Self { options: Arc::new(options), ..self.clone() }
     }
 
+    /// How long this handle's calls try before giving up.
+    pub(crate) fn timeout(&self) -> Duration {
+        self.options.timeout.unwrap_or(DEFAULT_TIMEOUT).min(MAX_TIMEOUT)
+    }
+
+    /// This handle with another timeout.
+    pub(crate) fn within(&self, timeout: Duration) -> Self {
+        self.with(CallOptions::clone(&self.options).timeout(timeout))
+    }
+
+    /// This handle without its idempotency key, which can serve only one request.
+    pub(crate) fn unkeyed(&self) -> Self {
+        self.with(CallOptions { idempotency_key: None, ..CallOptions::clone(&self.options) })
+    }
+
     /// Whether `quorate dev` made the cluster.
     #[doc(hidden)]
     pub fn is_dev(&self) -> bool {
@@ -124,8 +139,7 @@ impl Client {
 
     /// Runs `request` on the cluster, once, and returns the response that witnesses give.
     pub async fn call<S: Service>(&self, request: &S::Request) -> Result<S::Response, Error> {
-        let timeout = self.options.timeout.unwrap_or(DEFAULT_TIMEOUT).min(MAX_TIMEOUT);
-        let deadline = Instant::now() + timeout;
+        let deadline = Instant::now() + self.timeout();
         let request = self.encode(S::NAME, &codec::encode(request))?;
         let weight = u32::try_from(request.len() + CALL_OVERHEAD).expect("the size was checked");
         let room = self.shared.room.clone().try_acquire_many_owned(weight);

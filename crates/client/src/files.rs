@@ -76,7 +76,7 @@ pub fn read_toml<T: DeserializeOwned>(path: &Path, what: &str) -> Result<T, Conf
     }
 }
 
-/// UTF-8, or UTF-16 as Windows tools write it, with any line endings.
+/// Reads a configuration file as [`decode_text`] does.
 pub fn read_text(path: &Path) -> Result<Zeroizing<String>, ConfigError> {
     let mut bytes = Zeroizing::new(Vec::new());
     File::open(path)
@@ -85,21 +85,26 @@ pub fn read_text(path: &Path) -> Result<Zeroizing<String>, ConfigError> {
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(ConfigError::new(path, "it is over 1 MiB, so it is not a configuration file"));
     }
+    decode_text(&bytes).ok_or_else(|| {
+        ConfigError::new(path, "it is not text in UTF-8 or UTF-16; save it as UTF-8, or restore it")
+    })
+}
+
+/// UTF-8, or UTF-16 as Windows tools write it, with any line endings.
+pub fn decode_text(bytes: &[u8]) -> Option<Zeroizing<String>> {
     let utf16 = |unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
         (units, []) => {
             char::decode_utf16(units.iter().map(|pair| unit(*pair))).map(Result::ok).collect()
         }
         _ => None,
     };
-    let text: Option<String> = match bytes[..] {
+    let text: Option<String> = match bytes {
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(u16::from_be_bytes),
-        _ => str::from_utf8(&bytes).ok().map(str::to_owned),
+        _ => str::from_utf8(bytes).ok().map(str::to_owned),
     };
-    let text = text.map(Zeroizing::new).ok_or_else(|| {
-        ConfigError::new(path, "it is not text in UTF-8 or UTF-16; save it as UTF-8, or restore it")
-    })?;
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n").into())
+    let text = Zeroizing::new(text?);
+    Some(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n").into())
 }
 
 /// Writes a new file that only its owner can read, and syncs it.

@@ -13,6 +13,7 @@ pub mod files;
 pub mod follow;
 pub mod link;
 mod status;
+pub mod store;
 
 pub use client::{CallOptions, Client};
 pub use error::Error;

@@ -1,6 +1,6 @@
 //! The cluster's status, put together from the nodes' accounts so that no liar decides it.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, fmt, time::Duration};
 
 use quorate_protocol::{Members, NodeId, Offence};
 use quorate_replica::wire::NodeStatus;
@@ -46,6 +46,12 @@ pub enum Health {
     Unavailable,
 }
 
+impl fmt::Display for Health {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
 /// One node. Its figures are its own word.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
@@ -77,6 +83,12 @@ pub enum NodeState {
     Behind,
     /// It did not answer.
     Unreachable,
+}
+
+impl fmt::Display for NodeState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
 }
 
 /// A node's misbehaviour, and how it is known.

@@ -6,7 +6,7 @@ use quorate_replica::{Context, Refusal, codec};
 use super::{
     Applied, Condition, Effect, Entry, Event, LeaseId, Lifetime, List, Operation, Page, Transacted,
     Transaction, code, key_topic,
-    layout::{Attachment, damaged, text},
+    layout::{Attachment, damaged, topic_key},
     leases,
     limits::{MAX_READ_BYTES, PAGE_BYTES, SKIPPED_BYTES, at_most},
     locks,
@@ -78,7 +78,8 @@ pub(super) fn list(context: &Context<'_>, list: &List) -> Result<Page, Refusal> 
         && skipped_bytes < SKIPPED_BYTES
         && let Some((row, record)) = rows.next()
     {
-        let mut entry = Record::decode(&record)?.into_entry(text(&row[1..])?.to_owned());
+        let key = topic_key(&row).ok_or_else(damaged)?;
+        let mut entry = Record::decode(&record)?.into_entry(key.to_owned());
         if list.keys_only {
             skipped_bytes += std::mem::take(&mut entry.value).len();
         }

@@ -24,6 +24,11 @@ pub fn key_topic(key: &str) -> Vec<u8> {
     [b"k", key.as_bytes()].concat()
 }
 
+/// The key whose topic this is.
+pub fn topic_key(topic: &[u8]) -> Option<&str> {
+    str::from_utf8(topic.strip_prefix(b"k")?).ok()
+}
+
 /// The topic of a lock's events, which is also its row.
 pub fn lock_topic(name: &str) -> Vec<u8> {
     [b"l", name.as_bytes()].concat()
@@ -94,7 +99,7 @@ impl<'a> Wake<'a> {
     }
 }
 
-pub(super) fn text(bytes: &[u8]) -> Result<&str, Refusal> {
+fn text(bytes: &[u8]) -> Result<&str, Refusal> {
     str::from_utf8(bytes).map_err(|_| damaged())
 }
 

@@ -20,7 +20,7 @@ mod request;
 mod response;
 
 use layout::{Attachment, Wake};
-pub use layout::{key_topic, lock_topic};
+pub use layout::{key_topic, lock_topic, topic_key};
 use quorate_replica::{Context, Refusal, Reply, Service};
 pub use request::{Condition, LeaseId, Lifetime, List, Operation, Request, Transaction};
 pub use response::{Applied, Effect, Entry, Event, Holder, Lease, Page, Response, Transacted};
