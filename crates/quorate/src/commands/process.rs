@@ -1,0 +1,81 @@
+//! What a command needs from its process: logging, a runtime and signals.
+
+use std::{env, io};
+
+use tokio::{
+    runtime::Builder,
+    signal::unix::{Signal, SignalKind, signal},
+};
+use tracing::level_filters::LevelFilter;
+
+use super::Failure;
+
+/// Logs to standard error, at the level that `QUORATE_LOG` names.
+pub(crate) fn start_logging() -> Result<(), Failure> {
+    let level = match env::var("QUORATE_LOG").ok().filter(|level| !level.is_empty()) {
+        None => LevelFilter::INFO,
+        Some(level) => level.parse().map_err(|_| {
+            Failure::usage("QUORATE_LOG must be off, error, warn, info, debug or trace")
+        })?,
+    };
+    tracing_subscriber::fmt()
+        .with_max_level(level)
+        .with_target(false)
+        .with_writer(io::stderr)
+        // Reporting a closed standard error on standard error would panic.
+        .log_internal_errors(false)
+        .init();
+    Ok(())
+}
+
+/// Runs a command on this thread alone, which is the quickest to start.
+pub(crate) fn block_on<T>(command: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+    run(Builder::new_current_thread(), command)
+}
+
+/// Runs a command with a worker thread for each core.
+pub(crate) fn block_on_all_cores<T>(
+    command: impl Future<Output = Result<T, Failure>>,
+) -> Result<T, Failure> {
+    run(Builder::new_multi_thread(), command)
+}
+
+fn run<T>(
+    mut builder: Builder,
+    command: impl Future<Output = Result<T, Failure>>,
+) -> Result<T, Failure> {
+    let runtime = builder.enable_all().build();
+    let runtime = runtime.map_err(|error| Failure::new(format!("cannot start: {error}")))?;
+    let result = runtime.block_on(command);
+    // A name lookup that hangs must not delay the exit.
+    runtime.shutdown_background();
+    result
+}
+
+/// SIGINT and SIGTERM, which no longer end the process once this exists.
+#[derive(Debug)]
+pub(crate) struct StopSignals {
+    interrupt: Signal,
+    terminate: Signal,
+}
+
+impl StopSignals {
+    /// Call this inside a runtime, before announcing that the command is ready.
+    pub(crate) fn listen() -> Result<Self, Failure> {
+        let listen = |kind| {
+            signal(kind).map_err(|error| Failure::new(format!("cannot handle signals: {error}")))
+        };
+        Ok(Self {
+            interrupt: listen(SignalKind::interrupt())?,
+            terminate: listen(SignalKind::terminate())?,
+        })
+    }
+
+    /// Waits for the next one. This can be cancelled without losing one.
+    pub(crate) async fn next(&mut self) -> rustix::process::Signal {
+        tokio::select! {
+            _ = self.interrupt.recv() => rustix::process::Signal::INT,
+            _ = self.terminate.recv() => rustix::process::Signal::TERM,
+        }
+    }
+}

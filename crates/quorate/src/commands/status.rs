@@ -1,0 +1,72 @@
+//! `quorate status`. The health is in what it prints: it exits 0 whenever it has a report.
+
+use quorate_client::{NodeState, NodeSummary, Status};
+
+use super::{Failure, connect::Connection, output, process};
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+
+    #[command(flatten)]
+    connection: Connection,
+}
+
+pub(crate) fn run(args: Args) -> Result<(), Failure> {
+    let status = process::block_on(async {
+        let client = args.connection.open()?;
+        let status = client.status().await?;
+        client.close().await;
+        Ok(status)
+    })?;
+    if args.json { output::json(&status) } else { output::line(render(&status)) }
+}
+
+fn render(status: &Status) -> String {
+    let up = status.nodes.iter().filter(|node| node.state == NodeState::Up).count();
+    let Status { health, epoch, byzantine, crashes, .. } = status;
+    let mut lines = vec![
+        format!("health     {health}: {up} of {} nodes up", status.nodes.len()),
+        format!("tolerates  {byzantine} Byzantine and {crashes} more crashed"),
+        format!("epoch      {epoch}"),
+        String::new(),
+    ];
+    let width =
+        status.nodes.iter().map(|node| node.address.len()).fold("ADDRESS".len(), usize::max);
+    let row = |[node, address, state, position, checkpoint, remark]: [&str; 6]| {
+        let row = format!(
+            "{node:<4}  {address:<width$}  {state:<11}  {position:>10}  {checkpoint:>10}  {remark}"
+        );
+        row.trim_end().to_owned()
+    };
+    lines.push(row(["NODE", "ADDRESS", "STATE", "POSITION", "CHECKPOINT", ""]));
+    for node in &status.nodes {
+        lines.push(row(cells(node, status.leader).each_ref().map(String::as_str)));
+    }
+    if !status.faults.is_empty() {
+        lines.push(String::new());
+    }
+    for fault in &status.faults {
+        let detail = output::printable(&fault.detail);
+        lines.push(format!("fault      node {}, {}: {detail}", fault.node, fault.kind));
+    }
+    lines.join("\n")
+}
+
+fn cells(node: &NodeSummary, leader: Option<u16>) -> [String; 6] {
+    let figure = |figure: u64| match node.state {
+        NodeState::Unreachable => "-".to_owned(),
+        _ => figure.to_string(),
+    };
+    let remark = node.detail.as_deref().or((leader == Some(node.id)).then_some("leader"));
+    [
+        node.id.to_string(),
+        node.address.clone(),
+        node.state.to_string(),
+        figure(node.position),
+        figure(node.checkpoint),
+        output::printable(remark.unwrap_or_default()),
+    ]
+}
