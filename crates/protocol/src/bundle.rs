@@ -60,12 +60,6 @@ impl Bundle {
         Self(Arc::new((contents, bundle)))
     }
 
-    #[must_use]
-    pub fn is_signed(&self, cluster: Digest) -> bool {
-        let statement = Statement::Bundle { bundle: self.hash() };
-        self.signer().verifies(&statement.digest(cluster), &self.signature())
-    }
-
     /// Covers everything but the signature.
     pub fn hash(&self) -> Digest {
         self.0.1

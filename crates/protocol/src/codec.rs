@@ -18,6 +18,12 @@ pub fn encode_into<T: Serialize + ?Sized>(value: &T, bytes: &mut Vec<u8>) {
     postcard::to_io(value, bytes).expect("the type has a postcard encoding");
 }
 
+/// The length of the encoding of `value`.
+pub fn size<T: Serialize + ?Sized>(value: &T) -> usize {
+    postcard::serialize_with_flavor(value, postcard::ser_flavors::Size::default())
+        .expect("the type has a postcard encoding")
+}
+
 /// Decodes exactly one value: bytes left over are an error.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Malformed> {
     match postcard::take_from_bytes(bytes) {

@@ -67,6 +67,13 @@ impl Equivocation {
             .then(|| format!("{what} two different blocks at position {slot} of epoch {epoch}"))
     }
 
+    pub(crate) fn epoch(&self) -> Option<u64> {
+        match self.0[0].0 {
+            Statement::Proposal { epoch, .. } | Statement::Vote { epoch, .. } => Some(epoch),
+            _ => None,
+        }
+    }
+
     /// Whether this proves `node` faulty. Anyone who has the members' keys can check.
     #[must_use]
     pub fn convicts(&self, members: &Members, node: NodeId) -> bool {

@@ -8,17 +8,19 @@
 //! take an input, and what must follow is returned as data. A peer's misbehaviour is one such
 //! consequence, a [`Fault`], and never a panic.
 
+pub mod agreement;
 mod bundle;
 pub mod codec;
 mod fault;
 mod members;
 mod notary;
+pub mod ordering;
 mod quorums;
 mod time;
 
 pub use bundle::{Bundle, MAX_BUNDLE_BYTES, Session, SessionKey};
 pub use fault::{Equivocation, Fault, Offence};
-pub use members::{Dealing, Member, Members, NodeId, NodeKeys};
+pub use members::{Dealing, Member, Members, NodeId, NodeKeys, Target};
 pub use notary::{Instance, Notary, Signatures, Statement};
 pub use quorums::{MAX_NODES, QuorumError, Quorums};
 pub use time::{Instant, Now, Timestamp};

@@ -27,6 +27,26 @@ impl fmt::Debug for NodeId {
     }
 }
 
+/// To whom a message goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Target {
+    /// The sender too. A node counts its own word only when it comes back, which is after the
+    /// records behind it are durable.
+    All,
+    Peers,
+    Node(NodeId),
+}
+
+impl Target {
+    pub fn includes(self, sender: NodeId, node: NodeId) -> bool {
+        match self {
+            Self::All => true,
+            Self::Peers => node != sender,
+            Self::Node(only) => node == only,
+        }
+    }
+}
+
 /// One node's public keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 pub struct Member {

@@ -4,12 +4,15 @@
 //! message and whose fields name the epoch and the instance. So no signature can be carried to
 //! another cluster, epoch, slot, round or phase.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
 
-use quorate_crypto::{Digest, Signature, Transcript, coin::CoinShare};
+use quorate_crypto::{Digest, PublicKey, Signature, Transcript, coin::CoinShare};
 use serde::{Deserialize, Serialize};
 
-use crate::{MAX_NODES, Members, NodeId, NodeKeys, Quorums, codec};
+use crate::{Bundle, MAX_NODES, Members, NodeId, NodeKeys, Quorums, codec};
 
 /// The name of one run of a broadcast or an agreement.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -105,17 +108,41 @@ impl Signatures {
     }
 }
 
+/// Signatures lately found good. The same one comes again and again: in a vote and then in
+/// certificates, from a client and then in a block.
+#[derive(Debug, Default)]
+struct Verified {
+    newer: BTreeSet<(Signature, Digest, PublicKey)>,
+    older: BTreeSet<(Signature, Digest, PublicKey)>,
+}
+
+impl Verified {
+    const GENERATION: usize = 2048;
+
+    fn contains(&self, signed: &(Signature, Digest, PublicKey)) -> bool {
+        self.newer.contains(signed) || self.older.contains(signed)
+    }
+
+    fn insert(&mut self, signed: (Signature, Digest, PublicKey)) {
+        if self.newer.len() == Self::GENERATION {
+            self.older = std::mem::take(&mut self.newer);
+        }
+        self.newer.insert(signed);
+    }
+}
+
 /// A node's keys together with everyone's public ones.
 #[derive(Clone, Debug)]
 pub struct Notary {
     members: Arc<Members>,
     keys: Arc<NodeKeys>,
+    verified: Arc<Mutex<Verified>>,
 }
 
 impl Notary {
     pub fn new(members: Members, keys: NodeKeys) -> Self {
         assert_eq!(members.get(keys.id), Some(&keys.public()), "the keys are a member's");
-        Self { members: Arc::new(members), keys: Arc::new(keys) }
+        Self { members: Arc::new(members), keys: Arc::new(keys), verified: Arc::default() }
     }
 
     pub fn me(&self) -> NodeId {
@@ -135,18 +162,35 @@ impl Notary {
     }
 
     pub fn sign(&self, statement: Statement) -> Signature {
-        self.keys.key.sign(&statement.digest(self.members.cluster()))
+        let digest = statement.digest(self.members.cluster());
+        let signature = self.keys.key.sign(&digest);
+        self.verified().insert((signature, digest, self.keys.key.public()));
+        signature
     }
 
     #[must_use]
     pub fn verifies(&self, signer: NodeId, statement: Statement, signature: &Signature) -> bool {
-        statement.is_signed_by(&self.members, signer, signature)
+        self.members.get(signer).is_some_and(|member| self.check(member.key, statement, *signature))
     }
 
-    /// Like [`Self::verifies`], for a signature that came from `sender` over its own link.
     #[must_use]
-    pub fn accepts(&self, sender: NodeId, statement: Statement, signature: &Signature) -> bool {
-        sender == self.me() || self.verifies(sender, statement, signature)
+    pub fn verifies_bundle(&self, bundle: &Bundle) -> bool {
+        self.check(bundle.signer(), Statement::Bundle { bundle: bundle.hash() }, bundle.signature())
+    }
+
+    fn check(&self, key: PublicKey, statement: Statement, signature: Signature) -> bool {
+        let digest = statement.digest(self.members.cluster());
+        if !self.verified().contains(&(signature, digest, key)) {
+            if !key.verifies(&digest, &signature) {
+                return false;
+            }
+            self.verified().insert((signature, digest, key));
+        }
+        true
+    }
+
+    fn verified(&self) -> MutexGuard<'_, Verified> {
+        self.verified.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Whether these are exactly a quorum of distinct members' valid signatures. One bad or

@@ -1,0 +1,136 @@
+//! Bundles that this node has and the log does not.
+//!
+//! A bundle *waits* only while it is next in its session. One that is ahead of its turn is set
+//! aside, where it cannot cause a complaint; an honest client's is there only because this node
+//! has yet to execute the one before.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use quorate_crypto::PublicKey;
+
+use super::block::{MAX_BUNDLES, MAX_WEIGHT};
+use crate::{Bundle, Instant, SessionKey};
+
+/// Past these a bundle is dropped, and its client sends it again later.
+const POOL_BYTES: usize = 32 << 20;
+const SIGNER_BYTES: usize = POOL_BYTES / 2;
+const BUNDLE_OVERHEAD: usize = 1024;
+/// How long a bundle that is ahead of its turn is kept.
+const AHEAD_LIFE: Duration = Duration::from_secs(5);
+
+#[derive(Debug)]
+struct Pooled {
+    bundle: Bundle,
+    since: Instant,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Pool {
+    /// By ticket, so oldest first.
+    waiting: BTreeMap<u64, Pooled>,
+    tickets: BTreeMap<SessionKey, u64>,
+    next_ticket: u64,
+    ahead: BTreeMap<SessionKey, Pooled>,
+    charges: BTreeMap<PublicKey, usize>,
+    charged: usize,
+    /// A moving average of how long bundles wait.
+    latency: Duration,
+}
+
+impl Pool {
+    pub(super) fn has_room_for(&self, bundle: &Bundle) -> bool {
+        let signers = self.charges.get(&bundle.signer()).copied().unwrap_or(0);
+        self.charged + cost(bundle) <= POOL_BYTES && signers + cost(bundle) <= SIGNER_BYTES
+    }
+
+    /// `next` is the number that the bundle's session expects.
+    pub(super) fn admit(&mut self, bundle: Bundle, next: u64, now: Instant) {
+        let session = bundle.session_key();
+        if bundle.number() < next
+            || (bundle.number() == next && self.tickets.contains_key(&session))
+        {
+            return;
+        }
+        *self.charges.entry(bundle.signer()).or_default() += cost(&bundle);
+        self.charged += cost(&bundle);
+        if bundle.number() == next {
+            self.tickets.insert(session, self.next_ticket);
+            self.waiting.insert(self.next_ticket, Pooled { bundle, since: now });
+            self.next_ticket += 1;
+        } else if let Some(replaced) = self.ahead.insert(session, Pooled { bundle, since: now }) {
+            self.refund(&replaced.bundle);
+        }
+    }
+
+    fn refund(&mut self, bundle: &Bundle) {
+        self.charged -= cost(bundle);
+        let charge = self.charges.get_mut(&bundle.signer()).expect("the signer was charged");
+        *charge -= cost(bundle);
+        if *charge == 0 {
+            self.charges.remove(&bundle.signer());
+        }
+    }
+
+    fn take_waiting_if(
+        &mut self,
+        session: SessionKey,
+        condition: impl FnOnce(&Bundle) -> bool,
+    ) -> Option<Pooled> {
+        let ticket = *self.tickets.get(&session).filter(|t| condition(&self.waiting[t].bundle))?;
+        self.tickets.remove(&session);
+        self.waiting.remove(&ticket).inspect(|pooled| self.refund(&pooled.bundle))
+    }
+
+    pub(super) fn delivered(&mut self, bundle: &Bundle, now: Instant) {
+        if let Some(pooled) =
+            self.take_waiting_if(bundle.session_key(), |b| b.hash() == bundle.hash())
+        {
+            self.latency = (self.latency * 7 + now.since(pooled.since)) / 8;
+        }
+    }
+
+    /// Execution has shown that `session` now expects `next`.
+    pub(super) fn settle(&mut self, session: SessionKey, next: u64, now: Instant) {
+        self.take_waiting_if(session, |bundle| bundle.number() != next);
+        if self.ahead.get(&session).is_some_and(|pooled| pooled.bundle.number() <= next)
+            && let Some(pooled) = self.ahead.remove(&session)
+        {
+            self.refund(&pooled.bundle);
+            self.admit(pooled.bundle, next, now);
+        }
+    }
+
+    pub(super) fn drop_stale(&mut self, now: Instant) {
+        let stale = self.ahead.extract_if(.., |_, pooled| now.since(pooled.since) > AHEAD_LIFE);
+        for (_, pooled) in stale.collect::<Vec<_>>() {
+            self.refund(&pooled.bundle);
+        }
+    }
+
+    /// A block's worth of the oldest bundles from `ticket` on, and the ticket after them.
+    pub(super) fn oldest_from(&self, ticket: u64) -> (Vec<Bundle>, u64) {
+        let (mut bundles, mut weight, mut after) = (Vec::new(), 0, ticket);
+        for (ticket, pooled) in self.waiting.range(ticket..).take(MAX_BUNDLES) {
+            weight += pooled.bundle.weight();
+            if weight > MAX_WEIGHT {
+                break;
+            }
+            bundles.push(pooled.bundle.clone());
+            after = ticket + 1;
+        }
+        (bundles, after)
+    }
+
+    /// When the oldest waiting bundle began to wait.
+    pub(super) fn waiting_since(&self) -> Option<Instant> {
+        self.waiting.values().next().map(|pooled| pooled.since)
+    }
+
+    pub(super) fn latency(&self) -> Duration {
+        self.latency
+    }
+}
+
+fn cost(bundle: &Bundle) -> usize {
+    bundle.weight() + BUNDLE_OVERHEAD
+}
