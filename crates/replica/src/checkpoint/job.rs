@@ -1,0 +1,185 @@
+//! All that is ever written to [`Storage`]. It runs off the ordering thread, one job at a time.
+//!
+//! Besides pages, storage holds three kinds of note: whose it is, its base, and for each checkpoint
+//! the pages that it replaced. Those are deleted one base late, so that a peer which is fetching
+//! the previous base can finish.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use bytes::Bytes;
+use quorate_crypto::Digest;
+use quorate_protocol::{Members, NodeId, codec, ordering::Anchor};
+use serde::{Deserialize, Serialize};
+
+use super::{Checkpoint, Stable};
+use crate::{
+    Genesis, Halt,
+    state::{Change, Layer, PageId, PageRef, Storage, Unreadable, tree::Pages, update},
+};
+
+/// The format of the pages and the notes, and of everything in the state.
+const FORMAT: u32 = 1;
+
+const IDENTITY_NOTE: &str = "identity";
+const BASE_NOTE: &str = "base";
+const REPLACED_NOTE: &str = "replaced/";
+
+/// Whose data this is. Its note begins with the [`FORMAT`].
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Identity {
+    pub(crate) cluster: Digest,
+    pub(crate) node: NodeId,
+    /// For the write-ahead log's checksums.
+    pub(crate) salt: Digest,
+}
+
+/// Writes genesis into empty storage.
+pub(crate) fn format(
+    pages: &Pages,
+    members: &Members,
+    identity: &Identity,
+    genesis: &Genesis,
+) -> Result<(), Unreadable> {
+    let tree = update::merge(pages, None, &genesis.layer(), 0)?;
+    let checkpoint = Checkpoint { anchor: Anchor::genesis(members), root: tree.root };
+    let base = Stable { checkpoint, signatures: Default::default() };
+    let notes = vec![note(IDENTITY_NOTE, &(FORMAT, identity)), note(BASE_NOTE, &base)];
+    Ok(pages.storage().commit(Change { put_pages: tree.written, notes, ..Change::default() })?)
+}
+
+pub(crate) fn open(storage: &dyn Storage) -> Result<(Identity, Stable), Halt> {
+    let notes = storage.notes()?;
+    let damaged = || Halt::Lost("the state has no record of its owner or its checkpoint".into());
+    let find =
+        |name| notes.iter().find(|note| note.0 == name).map(|note| &note.1).ok_or_else(damaged);
+    match codec::decode_first(find(IDENTITY_NOTE)?).map_err(|_| damaged())? {
+        (FORMAT, identity) => Ok((
+            codec::decode(identity).map_err(|_| damaged())?,
+            codec::decode(find(BASE_NOTE)?).map_err(|_| damaged())?,
+        )),
+        (other, _) => Err(Halt::Format(other)),
+    }
+}
+
+fn note<T: Serialize>(name: impl Into<String>, value: &T) -> (String, Option<Vec<u8>>) {
+    (name.into(), Some(codec::encode(value)))
+}
+
+#[derive(Debug)]
+pub(crate) enum Task {
+    /// Makes a checkpoint.
+    Merge { root: PageRef, layer: Arc<Layer>, anchor: Anchor },
+    /// Keeps pages that came from peers.
+    Store(Vec<(PageId, Bytes)>),
+    /// Moves the base to a checkpoint that this replica made.
+    Adopt { stable: Stable, old_base: u64 },
+    /// Moves the base to one that it fetched. `intact` is the old base, unless that is damaged.
+    Install { stable: Stable, intact: Option<Checkpoint> },
+}
+
+#[derive(Debug)]
+pub(crate) enum TaskDone {
+    Merged(Checkpoint),
+    Stored,
+    Adopted(Stable),
+    Installed(Stable),
+}
+
+/// Work on the disk. Run it on any thread, and give the result to the replica.
+#[derive(Debug)]
+pub struct Job(pub(crate) Pages, pub(crate) Box<Task>);
+
+/// The result of a [`Job`].
+#[derive(Debug)]
+pub struct JobDone(pub(crate) Box<Result<TaskDone, Unreadable>>);
+
+impl Job {
+    pub fn run(self) -> JobDone {
+        let Self(pages, task) = self;
+        let commit = |(change, done)| Ok(pages.storage().commit(change).map(|()| done)?);
+        JobDone(Box::new(prepare(&pages, *task).and_then(commit)))
+    }
+}
+
+fn prepare(pages: &Pages, task: Task) -> Result<(Change, TaskDone), Unreadable> {
+    Ok(match task {
+        Task::Merge { root, layer, anchor } => {
+            let position = anchor.header.slot;
+            let tree = update::merge(pages, Some(root), &layer, position)?;
+            let notes = vec![note(format!("{REPLACED_NOTE}{position}"), &tree.replaced)];
+            let change = Change { put_pages: tree.written, notes, ..Change::default() };
+            (change, TaskDone::Merged(Checkpoint { anchor, root: tree.root }))
+        }
+        Task::Store(put_pages) => (Change { put_pages, ..Change::default() }, TaskDone::Stored),
+        Task::Adopt { stable, old_base } => {
+            let mut change = collect_replaced(pages.storage(), old_base, old_base)?;
+            change.notes.push(note(BASE_NOTE, &stable));
+            (change, TaskDone::Adopted(stable))
+        }
+        Task::Install { stable, intact } => {
+            let old_base = intact.map_or(0, |old| old.position());
+            let mut change = collect_replaced(pages.storage(), old_base, u64::MAX)?;
+            change.delete_pages.extend(unused_after_transfer(
+                pages,
+                stable.checkpoint.root,
+                intact,
+            )?);
+            change.notes.push(note(BASE_NOTE, &stable));
+            (change, TaskDone::Installed(stable))
+        }
+    })
+}
+
+/// Deletes the pages replaced up to `pages_through`, and the notes of them up to `notes_through`.
+fn collect_replaced(
+    storage: &dyn Storage,
+    pages_through: u64,
+    notes_through: u64,
+) -> Result<Change, Unreadable> {
+    let mut change = Change::default();
+    for (name, list) in storage.notes()? {
+        let position = name.strip_prefix(REPLACED_NOTE).and_then(|n| n.parse::<u64>().ok());
+        if position.is_some_and(|position| position <= pages_through) {
+            // A damaged list only leaks its pages.
+            change.delete_pages.extend(codec::decode::<Vec<PageId>>(&list).unwrap_or_default());
+        }
+        if position.is_some_and(|position| position <= notes_through) {
+            change.notes.push((name, None));
+        }
+    }
+    Ok(change)
+}
+
+/// The pages that the tree at `root` does not use. Given an intact older tree, the work is in
+/// proportion to the difference between the two.
+fn unused_after_transfer(
+    pages: &Pages,
+    root: PageRef,
+    intact: Option<Checkpoint>,
+) -> Result<Vec<PageId>, Unreadable> {
+    let newer_from = intact.map_or(0, |old| old.position() + 1);
+    let used = walk(pages, root, |id| id.position >= newer_from)?;
+    let mut unused = pages.storage().pages_since(newer_from)?;
+    if let Some(old) = intact {
+        unused.extend(walk(pages, old.root, |id| !used.contains(&id))?);
+    }
+    unused.retain(|id| !used.contains(id));
+    Ok(unused)
+}
+
+/// The pages under `root`, going beneath only those that `enters`. Leaves are named, not read.
+fn walk(
+    pages: &Pages,
+    root: PageRef,
+    enters: impl Fn(PageId) -> bool,
+) -> Result<BTreeSet<PageId>, Unreadable> {
+    let (mut found, mut inner) = (BTreeSet::from([root.id]), vec![root]);
+    while let Some(reference) = inner.pop() {
+        if enters(reference.id) {
+            let page = pages.read(reference)?;
+            found.extend(page.children().map(|child| child.id));
+            inner.extend(page.children().filter(|_| page.height() > 1));
+        }
+    }
+    Ok(found)
+}

@@ -1,0 +1,116 @@
+//! What goes into and comes out of a replica.
+
+use std::fmt;
+
+use bytes::Bytes;
+use quorate_crypto::Signature;
+use quorate_protocol::{
+    Fault, NodeId, Offence, Target, codec,
+    ordering::{self, Epoch, Progress},
+};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Checkpoint, Job, Stable,
+    checkpoint::transfer::REQUEST_PAGES,
+    state::{PageId, PageRef, StorageError},
+    wal,
+    wire::ToClient,
+};
+
+/// From one node to another. The order of fields and variants is the format.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum PeerMessage {
+    Ordering(ordering::Message),
+    /// Ordering's heartbeat, with the position of the latest stable checkpoint that the sender knows.
+    Heartbeat(Progress, u64),
+    Attest(Box<Checkpoint>, Signature),
+    Stable(Box<Stable>),
+    FetchPages(#[serde(deserialize_with = "codec::at_most::<REQUEST_PAGES, _, _>")] Vec<PageRef>),
+    Pages(
+        #[serde(deserialize_with = "codec::at_most::<REQUEST_PAGES, _, _>")] Vec<(PageId, Bytes)>,
+    ),
+}
+
+/// Names one link from a client. The driver never uses a name twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ClientId(pub u64);
+
+/// What the driver must do.
+#[derive(Debug)]
+pub enum Output {
+    /// Send this, if the link is up. The target never includes this node.
+    Peer(Target, PeerMessage),
+    Client(ClientId, ToClient),
+    /// Make this durable, then call [`Replica::handle_synced`](super::Replica::handle_synced). If
+    /// that fails, stop the node.
+    Write(wal::Write),
+    /// Run this, then call [`Replica::handle_job`](super::Replica::handle_job).
+    Job(Job),
+    /// Tell the operator.
+    Notice(Notice),
+}
+
+/// Something that an operator would want to know.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Notice {
+    Epoch(Epoch),
+    Fault(Fault),
+    Behind { position: u64, checkpoint: u64 },
+    Diverged { position: u64 },
+    Damaged(PageId),
+    Transferred { position: u64 },
+}
+
+impl fmt::Display for Notice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Epoch(Epoch { number, leader, root }) => {
+                write!(f, "epoch {number} began at position {}, led by node {leader}", root.slot)
+            }
+            Self::Fault(Fault { node, offence: Offence::Equivocation(proof) }) => {
+                write!(f, "node {node} is faulty: it {}", proof.contradiction().unwrap_or_default())
+            }
+            Self::Fault(Fault { node, offence }) => {
+                write!(f, "node {node} is faulty: {}", offence.kind())
+            }
+            Self::Behind { position, checkpoint } => {
+                write!(f, "this node is at position {position}; fetching the state at {checkpoint}")
+            }
+            Self::Diverged { position } => write!(
+                f,
+                "this node's state differs from the cluster's at position {position}; it serves \
+                 nothing until it has fetched theirs. Do all nodes run the same deterministic services?"
+            ),
+            Self::Damaged(PageId { position, index }) => {
+                write!(f, "page {position}.{index} of the state is damaged; fetching it from peers")
+            }
+            Self::Transferred { position } => {
+                write!(f, "now holding the state at position {position}")
+            }
+        }
+    }
+}
+
+/// Why a replica cannot start, or cannot go on.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Halt {
+    #[error("the state cannot be read or written: {0}")]
+    Storage(#[from] StorageError),
+    #[error("the data has format {0}, which this version of Quorate cannot read")]
+    Format(u32),
+    #[error("the data belongs to node {0}")]
+    OtherNode(NodeId),
+    #[error("the data belongs to another cluster")]
+    OtherCluster,
+    #[error(
+        "data is lost: {0}. A node that has forgotten its votes could contradict them, so it \
+         must not take part"
+    )]
+    Lost(String),
+    #[error(
+        "conflicting blocks were decided near position {0}, so more nodes are faulty than the \
+         cluster was made to survive"
+    )]
+    Forked(u64),
+}
