@@ -1,1 +1,20 @@
-//! The process that drives a Quorate replica: disk and links.
+//! The process around a replica: its folder, its disk and its links.
+//!
+//! One thread runs the replica and all of its links. A second syncs the write-ahead log, so that
+//! the next batch gathers meanwhile, and a third writes checkpoints.
+
+mod driver;
+mod error;
+mod folder;
+mod init;
+mod listener;
+mod log_files;
+mod node;
+mod settings;
+mod storage;
+
+pub use error::NodeError;
+pub use folder::{client_file, node_folder};
+pub use init::NewCluster;
+pub use node::{Node, NodeBuilder};
+pub use settings::change_settings;

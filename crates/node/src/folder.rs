@@ -1,0 +1,153 @@
+//! A node's folder, and making sure that only one process uses it.
+//!
+//! ```text
+//! node.toml        the settings, which its operator may edit
+//! cluster.toml     the members and their addresses
+//! keys.toml        its secrets
+//! data/state.redb  the state as of recent checkpoints
+//! data/log/        the write-ahead log
+//! pid              while it runs
+//! ```
+
+use std::{
+    fs::{self, File, TryLockError},
+    path::{Path, PathBuf},
+};
+
+use quorate_client::{
+    ConfigError,
+    config::Cluster,
+    files::{self, FORMAT, Parsed},
+};
+use quorate_crypto::{SecretKey, coin::CoinSecret};
+use quorate_protocol::{NodeId, NodeKeys};
+use serde::Deserialize;
+use zeroize::Zeroizing;
+
+use crate::{NodeError, error::Doing};
+
+pub(crate) const SETTINGS_FILE: &str = "node.toml";
+pub(crate) const CLUSTER_FILE: &str = "cluster.toml";
+pub(crate) const KEYS_FILE: &str = "keys.toml";
+pub(crate) const DATA_FOLDER: &str = "data";
+pub(crate) const STATE_FILE: &str = "data/state.redb";
+pub(crate) const LOG_FOLDER: &str = "data/log";
+const PID_FILE: &str = "pid";
+
+/// Where, in a cluster's folder, the administrator's `client.toml` is.
+pub fn client_file(cluster: &Path) -> PathBuf {
+    cluster.join("client.toml")
+}
+
+/// Where, in a cluster's folder, a node's own folder is.
+pub fn node_folder(cluster: &Path, node: u16) -> PathBuf {
+    cluster.join(format!("node-{node}"))
+}
+
+pub(crate) fn cluster_text(cluster: &Cluster) -> String {
+    format!("# Only addresses may be edited.\nformat = {FORMAT}\n\n{}", cluster.to_toml())
+}
+
+pub(crate) fn read_cluster(folder: &Path) -> Result<Cluster, ConfigError> {
+    #[derive(Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct ClusterFile {
+        #[serde(rename = "format")]
+        _format: i64,
+        cluster: Cluster,
+    }
+
+    let what = "the cluster.toml that `quorate init` wrote";
+    files::read_toml::<ClusterFile>(&folder.join(CLUSTER_FILE), what).map(|file| file.cluster)
+}
+
+pub(crate) fn keys_text(keys: &NodeKeys) -> Zeroizing<String> {
+    let [key, coin] =
+        [keys.key.reveal(), keys.coin.reveal()].map(|k| Zeroizing::new(hex::encode(k)));
+    Zeroizing::new(format!(
+        "# Whoever can read this file can act as this node.\n\
+         format = {FORMAT}\nnode = {}\nkey = \"{}\"\ncoin = \"{}\"\n",
+        keys.id, *key, *coin,
+    ))
+}
+
+pub(crate) fn read_keys(folder: &Path, cluster: &Cluster) -> Result<NodeKeys, ConfigError> {
+    #[derive(Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct KeysFile {
+        #[serde(rename = "format")]
+        _format: i64,
+        node: NodeId,
+        key: Parsed<SecretKey>,
+        coin: Parsed<CoinSecret>,
+    }
+
+    let path = folder.join(KEYS_FILE);
+    let file: KeysFile = files::read_toml(&path, "the keys.toml that `quorate init` wrote")?;
+    let keys = NodeKeys { id: file.node, key: file.key.0, coin: file.coin.0 };
+    if cluster.members.get(keys.id) != Some(&keys.public()) {
+        let cause = format!(
+            "these are not the keys that {CLUSTER_FILE} lists for node {}; the file is damaged \
+             or from another cluster, so restore it from a good copy",
+            keys.id
+        );
+        return Err(ConfigError::new(&path, cause));
+    }
+    Ok(keys)
+}
+
+/// The right to use a folder. The system takes it back however the process ends, so a `pid` file
+/// that a crash left behind stands in nobody's way.
+#[derive(Debug)]
+pub(crate) struct Tenancy {
+    _lock: File,
+    pid_file: PathBuf,
+}
+
+impl Tenancy {
+    pub(crate) fn take(folder: &Path) -> Result<Self, NodeError> {
+        if !folder.join(SETTINGS_FILE).exists() && !folder.join(KEYS_FILE).exists() {
+            let cause = "this is not a node's folder; give one of the node-N folders that \
+                         `quorate init` or `quorate dev` made";
+            return Err(NodeError::at(folder, cause));
+        }
+        let (lock, pid_file) =
+            (File::open(folder).doing("open it", folder)?, folder.join(PID_FILE));
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { _lock: lock, pid_file }),
+            Err(TryLockError::Error(error)) => Err(error).doing("lock it", folder),
+            Err(TryLockError::WouldBlock) => {
+                let pid =
+                    fs::read_to_string(&pid_file).ok().and_then(|p| p.trim().parse::<u32>().ok());
+                let user = pid.map_or("another process".into(), |pid| format!("process {pid}"));
+                Err(NodeError::at(
+                    folder,
+                    format!("this node is already running, as {user}; stop that first"),
+                ))
+            }
+        }
+    }
+
+    pub(crate) fn write_pid(&self) -> Result<(), NodeError> {
+        replace_file(&self.pid_file, &format!("{}\n", std::process::id()))
+    }
+}
+
+impl Drop for Tenancy {
+    fn drop(&mut self) {
+        // A file that stays behind does no harm.
+        drop(fs::remove_file(&self.pid_file));
+    }
+}
+
+/// Readers see the old text or the new, never part of one.
+pub(crate) fn replace_file(path: &Path, text: &str) -> Result<(), NodeError> {
+    let draft = path.with_extension("new");
+    let written = fs::write(&draft, text).and_then(|()| sync(&draft));
+    written.and_then(|()| fs::rename(&draft, path)).doing("write it", path)
+}
+
+/// Makes a file's contents, or a folder's list of names, durable.
+pub(crate) fn sync(path: &Path) -> std::io::Result<()> {
+    File::open(path)?.sync_all()
+}

@@ -1,0 +1,142 @@
+//! The dealer: makes a cluster's keys and a folder for each node.
+
+use std::{
+    collections::BTreeMap,
+    fs::{self, DirBuilder},
+    io,
+    os::unix::fs::DirBuilderExt,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use quorate_client::{
+    config::{Address, ClientConfig, Cluster},
+    files::write_private,
+};
+use quorate_crypto::{Digest, Entropy, SecretKey};
+use quorate_protocol::{Dealing, NodeId, NodeKeys, Quorums};
+use quorate_replica::{Genesis, Replica};
+
+use crate::{
+    NodeError, client_file,
+    error::Doing,
+    folder::{self, CLUSTER_FILE, DATA_FOLDER, KEYS_FILE, LOG_FOLDER, SETTINGS_FILE, STATE_FILE},
+    log_files::LogFiles,
+    node_folder,
+    settings::Settings,
+    storage::DiskStorage,
+};
+
+/// Describes a cluster that is to be made.
+#[derive(Clone, Debug)]
+pub struct NewCluster {
+    addresses: Vec<String>,
+    byzantine: Option<usize>,
+    crashes: Option<usize>,
+    dev: bool,
+}
+
+impl NewCluster {
+    /// A node at each `HOST:PORT`, numbered from 1. Unless told otherwise the cluster survives as
+    /// many Byzantine nodes as it can, and then as many more crashed ones as it can.
+    pub fn new(addresses: impl IntoIterator<Item = impl ToString>) -> Self {
+        let addresses = addresses.into_iter().map(|address| address.to_string()).collect();
+        Self { addresses, byzantine: None, crashes: None, dev: false }
+    }
+
+    /// How many nodes may do anything at all.
+    #[must_use]
+    pub fn byzantine(mut self, nodes: usize) -> Self {
+        self.byzantine = Some(nodes);
+        self
+    }
+
+    /// How many more may stop for good.
+    #[must_use]
+    pub fn crashes(mut self, nodes: usize) -> Self {
+        self.crashes = Some(nodes);
+        self
+    }
+
+    /// Marks the cluster as made by `quorate dev`.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn dev(mut self) -> Self {
+        self.dev = true;
+        self
+    }
+
+    /// Deals the keys into `dir`: a folder `node-N` for each node, and the administrator's
+    /// `client.toml`. It never overwrites a cluster, and leaves nothing behind if it fails.
+    pub fn create(&self, dir: impl AsRef<Path>) -> Result<(), NodeError> {
+        let dir = dir.as_ref();
+        let addresses = self.parse_addresses()?;
+        let quorums = Quorums::strongest(addresses.len(), self.byzantine, self.crashes)
+            .map_err(NodeError::new)?;
+        let mut seed = [0; 32];
+        getrandom::fill(&mut seed)
+            .map_err(|error| NodeError::new(format!("no entropy: {error}")))?;
+        let mut entropy = Entropy::from_seed(seed);
+        let Dealing { members, keys } = Dealing::new(quorums, &mut entropy);
+        let cluster = Cluster { members, addresses, dev: self.dev };
+        let config = ClientConfig { cluster, secret: SecretKey::generate(&mut entropy) };
+
+        let folders: Vec<PathBuf> = keys.iter().map(|keys| node_folder(dir, keys.id.0)).collect();
+        if let Some(taken) = [client_file(dir)].iter().chain(&folders).find(|path| path.exists()) {
+            let cause = "it already exists, and keys are never overwritten; use another folder";
+            return Err(NodeError::at(taken, cause));
+        }
+        DirBuilder::new().recursive(true).mode(0o700).create(dir).doing("create it", dir)?;
+        let mut made = Vec::new();
+        let mut write_all = || {
+            for (folder, keys) in folders.iter().zip(&keys) {
+                create_private(folder).doing("create it", folder)?;
+                made.push(folder);
+                write_node(folder, &config, keys, Digest(entropy.bytes()))?;
+            }
+            // Last, so that a cluster which has this file is whole.
+            let path = client_file(dir);
+            let written = folder::sync(dir).and_then(|()| write_private(&path, &config.to_toml()));
+            written.and_then(|()| folder::sync(dir)).doing("write it", &path)
+        };
+        write_all().inspect_err(|_| made.iter().for_each(|folder| drop(fs::remove_dir_all(folder))))
+    }
+
+    fn parse_addresses(&self) -> Result<BTreeMap<NodeId, Address>, NodeError> {
+        let mut addresses = BTreeMap::new();
+        for (id, text) in (1..=u16::MAX).zip(&self.addresses) {
+            let address: Address = text.parse().map_err(NodeError::new)?;
+            if addresses.values().any(|other| *other == address) {
+                return Err(NodeError::new(format!("two nodes cannot both be at {address}")));
+            }
+            addresses.insert(NodeId(id), address);
+        }
+        Ok(addresses)
+    }
+}
+
+fn create_private(folder: &Path) -> io::Result<()> {
+    DirBuilder::new().mode(0o700).create(folder)
+}
+
+fn write_node(
+    folder: &Path,
+    ClientConfig { cluster, secret }: &ClientConfig,
+    keys: &NodeKeys,
+    salt: Digest,
+) -> Result<(), NodeError> {
+    let write =
+        |name: &str, text: &str| write_private(&folder.join(name), text).doing("write", folder);
+    write(SETTINGS_FILE, &Settings::first_text())?;
+    write(CLUSTER_FILE, &folder::cluster_text(cluster))?;
+    write(KEYS_FILE, &folder::keys_text(keys))?;
+
+    let [data, state, log] = [DATA_FOLDER, STATE_FILE, LOG_FOLDER].map(|name| folder.join(name));
+    create_private(&data).and_then(|()| create_private(&log)).doing("create it", &log)?;
+    let storage = Arc::new(DiskStorage::create(&state).doing("create it", &state)?);
+    let genesis = Genesis::administered_by(secret.public());
+    let first = Replica::format(storage, &cluster.members, keys.id, &genesis, salt);
+    let first = first.doing("write it", &state)?;
+    LogFiles::open(&log).and_then(|(mut files, _)| files.write(&first)).doing("write it", &log)?;
+    folder::sync(&data).and_then(|()| folder::sync(folder)).doing("sync it", folder)
+}

@@ -1,0 +1,108 @@
+//! The write-ahead log on disk: a file for each segment.
+//!
+//! A sync is quickest when it overwrites space that the file already has, since the file system
+//! then has nothing of its own to record. So a segment reuses the file of one that is no longer
+//! needed, and otherwise grows ahead of its writes.
+
+use std::{
+    collections::BTreeSet,
+    fs::{self, File, OpenOptions},
+    io::{self, Read},
+    os::unix::fs::{FileExt, OpenOptionsExt},
+    path::{Path, PathBuf},
+};
+
+use quorate_replica::wal::{Segment, Write};
+
+use crate::folder;
+
+const GROWTH_BYTES: usize = 512 * 1024;
+
+#[derive(Debug)]
+pub(crate) struct LogFiles {
+    folder: PathBuf,
+    segments: BTreeSet<u64>,
+    /// The newest segment's file, once it has been written to, and its length.
+    current: Option<(File, u64)>,
+}
+
+impl LogFiles {
+    /// Also returns every segment, made durable in case the last process died before its sync.
+    pub(crate) fn open(folder: &Path) -> io::Result<(Self, Vec<Segment>)> {
+        let mut files =
+            Self { folder: folder.to_owned(), segments: BTreeSet::new(), current: None };
+        for entry in fs::read_dir(folder)? {
+            let name = entry?.file_name();
+            let number = name.to_str().and_then(|n| n.strip_suffix(".wal")?.parse::<u64>().ok());
+            files.segments.extend(number);
+        }
+        let read = |number: &u64| {
+            let (mut file, mut bytes) = (File::open(files.path(*number))?, Vec::new());
+            file.sync_data()?;
+            file.read_to_end(&mut bytes)?;
+            Ok((*number, bytes))
+        };
+        let segments = files.segments.iter().map(read).collect::<io::Result<_>>()?;
+        folder::sync(folder)?;
+        Ok((files, segments))
+    }
+
+    fn path(&self, segment: u64) -> PathBuf {
+        self.folder.join(format!("{segment:012}.wal"))
+    }
+
+    /// Returns once the batch is durable.
+    pub(crate) fn write(&mut self, write: &Write) -> io::Result<()> {
+        if write.offset == 0 {
+            self.begin(write.segment, write.keep_from)?;
+        }
+        let (file, length) = self.current.as_mut().expect("a segment begins at offset 0");
+        let frame_bytes = write.frame.len() as u64;
+        file.write_all_at(&write.frame, write.offset)?;
+        file.write_all_at(&write.frame, write.offset + frame_bytes)?;
+        let end = write.offset + 2 * frame_bytes;
+        if end > *length {
+            // Only a small batch gains enough to pay for writing the space twice.
+            let ahead = if write.frame.len() < GROWTH_BYTES / 32 { GROWTH_BYTES } else { 0 };
+            file.write_all_at(&vec![0; ahead], end)?;
+            *length = end + ahead as u64;
+        }
+        file.sync_data()
+    }
+
+    fn begin(&mut self, segment: u64, keep_from: u64) -> io::Result<()> {
+        let (path, needed) = (self.path(segment), self.segments.split_off(&keep_from));
+        let mut unneeded = std::mem::replace(&mut self.segments, needed);
+        if let Some(reused) = unneeded.pop_last() {
+            fs::rename(self.path(reused), &path)?;
+        }
+        // One more stays in reserve, so that files are not made and removed at every turn.
+        self.segments.extend(unneeded.pop_last());
+        unneeded.into_iter().try_for_each(|number| fs::remove_file(self.path(number)))?;
+
+        let file =
+            OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(path)?;
+        let length = file.metadata()?.len();
+        self.segments.insert(segment);
+        self.current = Some((file, length));
+        folder::sync(&self.folder)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn needed_segments_are_kept_and_the_others_reused_or_removed() {
+        let dir = tempfile::tempdir().unwrap();
+        let (mut files, _) = LogFiles::open(dir.path()).unwrap();
+        for (segment, keep_from) in [(1, 1), (2, 1), (3, 1), (4, 1), (5, 4)] {
+            let frame = vec![segment as u8; 4096];
+            files.write(&Write { segment, offset: 0, frame, keep_from }).unwrap();
+        }
+        let (_, segments) = LogFiles::open(dir.path()).unwrap();
+        let found: Vec<_> = segments.iter().map(|(n, bytes)| (*n, bytes[0], bytes[8191])).collect();
+        assert_eq!(found, [(2, 2, 2), (4, 4, 4), (5, 5, 5)]);
+    }
+}

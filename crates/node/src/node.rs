@@ -1,0 +1,163 @@
+//! Starting and stopping a node.
+
+use std::{
+    io,
+    net::{SocketAddr, TcpListener},
+    path::{Path, PathBuf},
+    sync::Arc,
+    thread::{self, JoinHandle},
+};
+
+use quorate_protocol::Notary;
+use quorate_replica::{Replica, Service, Services, Setup, Treachery};
+use quorate_services::store::Store;
+use tokio::sync::{mpsc, watch};
+
+use crate::{
+    NodeError,
+    driver::{self, Clock, Input, Parts},
+    error::Doing,
+    folder::{self, DATA_FOLDER, LOG_FOLDER, STATE_FILE, Tenancy},
+    log_files::LogFiles,
+    settings::Settings,
+    storage::DiskStorage,
+};
+
+/// A node that has not been started yet.
+#[derive(Debug)]
+pub struct NodeBuilder {
+    folder: PathBuf,
+    services: Services,
+    treachery: Option<Treachery>,
+}
+
+impl NodeBuilder {
+    /// Runs this service beside the store. Every node of the cluster must run the same services,
+    /// from before the first request for them.
+    ///
+    /// # Panics
+    ///
+    /// If the service's name is empty, longer than 255 bytes, or already taken.
+    #[must_use]
+    pub fn service(mut self, service: impl Service) -> Self {
+        self.services = self.services.with(service);
+        self
+    }
+
+    /// Makes the node misbehave. Only a cluster made by `quorate dev` allows it.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn treachery(mut self, treachery: Option<Treachery>) -> Self {
+        self.treachery = treachery;
+        self
+    }
+
+    /// Reads the folder, and returns once the node is listening. It runs on threads of its own.
+    pub fn start(self) -> Result<Node, NodeError> {
+        let folder = self.folder.clone();
+        let tenancy = Tenancy::take(&folder)?;
+        let parts = self.open()?;
+        let (id, address) = (parts.me.0, parts.socket.local_addr().doing("listen", &folder)?);
+        tenancy.write_pid()?;
+
+        let ((inputs, inbox), (failed, failure)) =
+            (mpsc::unbounded_channel(), watch::channel(None));
+        let (own_inputs, data) = (inputs.clone(), folder.join(DATA_FOLDER));
+        let run = move || {
+            let ended = driver::run(parts, &own_inputs, inbox);
+            drop(tenancy);
+            failed.send_replace(ended.err().map(|failure| NodeError::at(&data, failure)));
+        };
+        let thread = thread::Builder::new().name(format!("node {id}")).spawn(run);
+        Ok(Node { id, address, inputs, failure, thread: Some(thread.doing("start", &folder)?) })
+    }
+
+    fn open(self) -> Result<Parts, NodeError> {
+        let Self { folder, services, treachery } = self;
+        let settings = Settings::read(&folder)?;
+        let cluster = folder::read_cluster(&folder)?;
+        let keys = folder::read_keys(&folder, &cluster)?;
+        if treachery.is_some() && !cluster.dev {
+            return Err(NodeError::at(
+                &folder,
+                "only a node of a `quorate dev` cluster can be made faulty",
+            ));
+        }
+        let (me, key) = (keys.id, keys.key.clone());
+        let address = settings.listen.as_ref().map_or(&cluster.addresses[&me], |listen| &listen.0);
+        let socket = TcpListener::bind(address.as_str()).map_err(|error| {
+            let remedy = match error.kind() {
+                io::ErrorKind::AddrInUse => "stop the program that is using the port",
+                _ => "set `listen` in node.toml to an address of this machine",
+            };
+            NodeError::new(format!("node {me} cannot listen on {address}: {error}; {remedy}"))
+        })?;
+
+        let [data, state, log] =
+            [DATA_FOLDER, STATE_FILE, LOG_FOLDER].map(|name| folder.join(name));
+        if let Some(missing) = [&state, &log].into_iter().find(|path| !path.exists()) {
+            let lost = quorate_replica::Halt::Lost("this is missing".into());
+            return Err(NodeError::at(missing, lost));
+        }
+        let storage = Arc::new(DiskStorage::open(&state).doing("open the state", &state)?);
+        let (log, segments) = LogFiles::open(&log).doing("read the log", &log)?;
+        let setup = Setup {
+            notary: Notary::new(cluster.members.clone(), keys),
+            ordering: settings.ordering.0,
+            services,
+            storage,
+            cache_bytes: settings.cache_bytes(),
+            treachery,
+        };
+        let clock = Clock::start();
+        let replica = Replica::open(setup, segments, clock.now())
+            .map_err(|halt| NodeError::at(&data, halt))?;
+        Ok(Parts { me, key, cluster, socket, log, replica, clock })
+    }
+}
+
+/// A running node. Dropping it stops the node, and waits until its folder is free.
+#[derive(Debug)]
+pub struct Node {
+    id: u16,
+    address: SocketAddr,
+    inputs: mpsc::UnboundedSender<Input>,
+    failure: watch::Receiver<Option<NodeError>>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Node {
+    /// Prepares to run the node whose folder this is: one of those that `quorate init` or
+    /// [`NewCluster`](crate::NewCluster) made.
+    pub fn builder(folder: impl AsRef<Path>) -> NodeBuilder {
+        let services = Services::default().with(Store);
+        NodeBuilder { folder: folder.as_ref().to_owned(), services, treachery: None }
+    }
+
+    /// The node's number, from 1.
+    pub fn id(&self) -> u16 {
+        self.id
+    }
+
+    /// Where it listens, for peers and clients alike.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Waits until the node stops by itself, as it does when its disk fails.
+    pub async fn failed(&self) -> NodeError {
+        let mut failure = self.failure.clone();
+        let reported = failure.wait_for(Option::is_some).await.ok().and_then(|error| error.clone());
+        reported.unwrap_or_else(|| {
+            NodeError::new(format!("node {} stopped on an internal error", self.id))
+        })
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        drop(self.inputs.send(Input::Stop));
+        // A panic has already been printed, and `failed` reports it.
+        drop(self.thread.take().map(JoinHandle::join));
+    }
+}
