@@ -1,6 +1,6 @@
 //! Locks with fencing tokens.
 
-use std::time::Duration;
+use std::{future, time::Duration};
 
 use quorate_replica::Refusal;
 use quorate_services::store::{self as service, Request, Response, lock_topic};
@@ -54,17 +54,31 @@ impl Store {
         name: impl Into<String>,
         options: LockOptions,
     ) -> Result<LockGuard, Error> {
+        let lock = self.lock_unless(name, options, future::pending::<()>()).await?;
+        Ok(lock.expect("it is never interrupted"))
+    }
+
+    /// [`Self::lock`], unless `interrupt` completes first. Unlike cancelling, that returns only
+    /// once it has left the line, which a program that is about to exit needs.
+    pub async fn lock_unless(
+        &self,
+        name: impl Into<String>,
+        options: LockOptions,
+        interrupt: impl Future,
+    ) -> Result<Option<LockGuard>, Error> {
         let (store, name) = (self.client.unkeyed().store(), name.into());
         let lease = store.hold_lease(options.ttl).await?;
-        let (token, is_lease_lost) = tokio::select! {
+        let token = tokio::select! {
             biased;
-            cause = lease.lost() => (Err(cause.into()), true),
-            token = store.keep_asking(&name, lease.id(), options.wait) => (token, false),
+            cause = lease.lost() => return Err(cause.into()),
+            _ = interrupt => Ok(None),
+            token = store.keep_asking(&name, lease.id(), options.wait) => token.map(Some),
         };
-        if token.is_err() && !is_lease_lost {
-            drop(store.revoke(lease.id()).await);
+        if let Ok(Some(token)) = token {
+            return Ok(Some(LockGuard { store, name, token, lease }));
         }
-        Ok(LockGuard { token: token?, store, name, lease })
+        drop(lease.revoke().await);
+        token.map(|_| None)
     }
 
     /// Asking again under one lease is safe, so an unknown outcome need not end the wait.

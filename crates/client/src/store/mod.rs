@@ -27,7 +27,7 @@ use quorate_services::store::{self as service, Request, Response};
 pub use quorate_services::store::{
     Applied, Condition, Effect, Entry, Holder, Lease, LeaseId, Lifetime, List, Operation, Page,
     Transacted, Transaction, code,
-    limits::{MAX_KEY_BYTES, MAX_OPERATIONS, MAX_VALUE_BYTES},
+    limits::{MAX_KEY_BYTES, MAX_OPERATIONS, MAX_PAGE_ENTRIES, MAX_VALUE_BYTES},
 };
 pub use watch::{Change, Changes, Watch};
 

@@ -11,11 +11,13 @@ use super::*;
 const KEYS: [&str; 4] = ["a", "a/b", "b", "é"];
 const LOCKS: [&str; 2] = ["a", "ab"];
 
+/// Each key's value, revision and lease.
+type Keys = BTreeMap<String, (Bytes, u64, Option<LeaseId>)>;
+
 #[derive(Clone, Default)]
 struct Model {
     revision: u64,
-    /// Each key's value, revision and lease.
-    keys: BTreeMap<String, (Bytes, u64, Option<LeaseId>)>,
+    keys: Keys,
     /// When each lease ends. No two end together, so the order of their ends is plain.
     leases: BTreeMap<LeaseId, u64>,
     locks: BTreeMap<&'static str, (LeaseId, u64)>,
@@ -105,7 +107,7 @@ struct History {
     model: Model,
     last_lease: u64,
     /// The keys as a watcher has them, and the revision that it has reached.
-    mirror: (BTreeMap<String, (Bytes, u64, Option<LeaseId>)>, u64),
+    mirror: (Keys, u64),
     handovers: usize,
 }
 
