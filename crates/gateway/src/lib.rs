@@ -1,1 +1,149 @@
-//! Quorate's HTTP gateway.
+//! The HTTP gateway: it speaks HTTP to a program beside it, and does the believing for it.
+//!
+//! A gateway holds no state, so there can be any number and a retry may go to any of them. Its
+//! callers trust it, and it lends its credential to every caller that it admits.
+//!
+//! A request passes through `server` (connections and their time limits), `access` (who is
+//! admitted) and `call` (parameters and body) to one of the `routes`. Every error on the way is a
+//! `problem`.
+
+mod access;
+mod budget;
+mod call;
+pub mod json;
+mod metrics;
+mod problem;
+mod query;
+mod routes;
+mod server;
+
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+
+pub use access::Token;
+use quorate_client::Client;
+use tokio::{
+    net::TcpListener,
+    sync::{Semaphore, watch},
+};
+
+use crate::{budget::Budget, metrics::Metrics};
+
+/// Watches and waits for locks may take half of the connections, and no more.
+const MAX_WAITERS: usize = server::MAX_CONNECTIONS / 2;
+/// The bodies of requests and large responses that are in memory.
+const BODY_BYTES: usize = 128 << 20;
+
+/// How a gateway serves.
+#[derive(Clone, Debug)]
+pub struct Options {
+    timeout: Duration,
+    token: Option<Token>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { timeout: Duration::from_secs(5), token: None }
+    }
+}
+
+impl Options {
+    /// The deadline of a request that sets none. The default is five seconds.
+    #[must_use]
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// Admits only callers that send this bearer token.
+    #[must_use]
+    pub fn token(mut self, token: Token) -> Self {
+        self.token = Some(token);
+        self
+    }
+}
+
+/// Why a gateway cannot listen.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum BindError {
+    /// Something else has the address.
+    #[error("cannot listen on {0}: the port is in use; stop what has it, or choose another")]
+    InUse(SocketAddr),
+    /// The address is not a loopback one, and there is no token.
+    #[error(
+        "{0} is beyond loopback, where anyone could use this gateway's credential; give it a \
+         token with --token-file, or listen on 127.0.0.1"
+    )]
+    Unprotected(SocketAddr),
+    /// The system refused.
+    #[error("cannot listen on {0}: {1}")]
+    Other(SocketAddr, io::Error),
+}
+
+/// A gateway that has its port.
+#[derive(Debug)]
+pub struct Gateway {
+    listener: TcpListener,
+    address: SocketAddr,
+    shared: Arc<Shared>,
+}
+
+/// What all requests share.
+#[derive(Debug)]
+struct Shared {
+    client: Client,
+    options: Options,
+    metrics: Metrics,
+    bodies: Budget,
+    waiters: Arc<Semaphore>,
+    stopping: watch::Sender<bool>,
+}
+
+impl Shared {
+    async fn stopped(&self) {
+        drop(self.stopping.subscribe().wait_for(|stopping| *stopping).await);
+    }
+}
+
+impl Gateway {
+    /// Listens on a loopback address, with the default options.
+    pub async fn bind(client: Client, address: SocketAddr) -> Result<Self, BindError> {
+        Self::bind_with(client, address, Options::default()).await
+    }
+
+    /// Listens on `address`. Beyond loopback, the options must have a token.
+    pub async fn bind_with(
+        client: Client,
+        address: SocketAddr,
+        options: Options,
+    ) -> Result<Self, BindError> {
+        if !address.ip().to_canonical().is_loopback() && options.token.is_none() {
+            return Err(BindError::Unprotected(address));
+        }
+        let explain = |error: io::Error| match error.kind() {
+            io::ErrorKind::AddrInUse => BindError::InUse(address),
+            _ => BindError::Other(address, error),
+        };
+        let listener = server::listen(address).map_err(explain)?;
+        let shared = Shared {
+            client,
+            options,
+            metrics: Metrics::new(),
+            bodies: Budget::new(BODY_BYTES),
+            waiters: Arc::new(Semaphore::new(MAX_WAITERS)),
+            stopping: watch::Sender::new(false),
+        };
+        let address = listener.local_addr().map_err(explain)?;
+        Ok(Self { listener, address, shared: Arc::new(shared) })
+    }
+
+    /// Where it listens, which tells the port if 0 was asked for.
+    pub fn local_addr(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Serves until `shutdown` completes, then gives the requests under way two seconds to finish.
+    pub async fn serve(self, shutdown: impl Future) {
+        server::serve(self.listener, self.shared, shutdown).await;
+    }
+}

@@ -1,0 +1,133 @@
+//! One admitted request, as its route sees it.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    body::{Body, HttpBody},
+    extract::{FromRequest, Request},
+    http::{StatusCode, request::Parts},
+};
+use futures_util::StreamExt;
+use quorate_client::{CallOptions, store::Store};
+use quorate_replica::Refusal;
+use tokio::{sync::OwnedSemaphorePermit, time::timeout};
+
+use crate::{
+    MAX_WAITERS, Shared,
+    budget::Charge,
+    problem::Problem,
+    query::{self, Query},
+};
+
+/// The longest deadline that a request may set, and the longest that it may wait for a lock.
+pub(crate) const MAX_WAIT: Duration = Duration::from_secs(3600);
+/// To send a whole body.
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub(crate) struct Call {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) query: Query,
+    head: Parts,
+    body: Body,
+    /// For the body, which lives on in the request to the cluster.
+    charge: Charge,
+}
+
+impl FromRequest<Arc<Shared>> for Call {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, shared: &Arc<Shared>) -> Result<Self, Problem> {
+        let (head, body) = request.into_parts();
+        let query = Query::parse(head.uri.query().unwrap_or_default())?;
+        Ok(Self { shared: shared.clone(), query, head, body, charge: shared.bodies.charge(0) })
+    }
+}
+
+impl Call {
+    /// All of the path after `/v1/COLLECTION/`, decoded and otherwise untouched: to the store,
+    /// slashes and dots are characters like any other.
+    pub(crate) fn name(&self) -> Result<String, Problem> {
+        query::decode(self.head.uri.path().splitn(4, '/').nth(3).unwrap_or_default())
+    }
+
+    pub(crate) fn header(&self, name: &str) -> Result<Option<&str>, Problem> {
+        let mut values = self.head.headers.get_all(name).iter();
+        match (values.next().map(|value| str::from_utf8(value.as_bytes())), values.next()) {
+            (None, _) => Ok(None),
+            (Some(Ok(text)), None) => Ok(Some(text)),
+            _ => Err(Problem::malformed(format!("`{name}` must be given once, as text"))),
+        }
+    }
+
+    /// The store, with the request's deadline and idempotency key. Take the route's own parameters
+    /// first, since any that is left is an error.
+    pub(crate) fn store(&mut self) -> Result<Store, Problem> {
+        let timeout = self.query.duration("timeout")?;
+        if timeout.is_some_and(|timeout| timeout.is_zero() || timeout > MAX_WAIT) {
+            return Err(Problem::malformed("`timeout` must be more than zero, and at most 1h"));
+        }
+        self.query.finish()?;
+        let mut options =
+            CallOptions::default().timeout(timeout.unwrap_or(self.shared.options.timeout));
+        // With a key, a read would go on returning what it first found.
+        if !self.head.method.is_safe()
+            && let Some(key) = self.header("Idempotency-Key")?
+        {
+            options = options.idempotency_key(unquote(key));
+        }
+        Ok(self.shared.client.with(options).store())
+    }
+
+    /// The whole body. One that is declared too long is refused before any of it is asked for.
+    pub(crate) async fn body(&mut self, limit: usize) -> Result<Vec<u8>, Problem> {
+        let too_large = || {
+            let detail = format!("the body is over the limit of {limit} bytes");
+            Problem::from(Refusal::new(Refusal::TOO_LARGE, detail))
+        };
+        if self.body.size_hint().lower() > limit as u64 {
+            return Err(too_large());
+        }
+        let mut chunks = std::mem::take(&mut self.body).into_data_stream();
+        let read = async {
+            let mut body = Vec::new();
+            while let Some(chunk) = chunks.next().await {
+                let chunk =
+                    chunk.map_err(|_| Problem::malformed("the body is cut short or misframed"))?;
+                if body.len() + chunk.len() > limit {
+                    return Err(too_large());
+                }
+                if !self.shared.bodies.has_room(chunk.len()) {
+                    return Err(out_of_room());
+                }
+                self.charge.grow(chunk.len());
+                body.extend_from_slice(&chunk);
+            }
+            Ok(body)
+        };
+        timeout(BODY_TIMEOUT, read).await.unwrap_or_else(|_| {
+            let detail = format!("the body did not arrive within {BODY_TIMEOUT:?}");
+            Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "slow-body", detail))
+        })
+    }
+
+    /// A place among the requests that stay open for long.
+    pub(crate) fn place_to_wait(&self) -> Result<OwnedSemaphorePermit, Problem> {
+        self.shared.waiters.clone().try_acquire_owned().map_err(|_| {
+            Problem::overloaded(format!(
+                "this gateway already has {MAX_WAITERS} watches and waits for locks; use another"
+            ))
+        })
+    }
+}
+
+pub(crate) fn out_of_room() -> Problem {
+    Problem::overloaded("the gateway holds as many bodies as it has room for; try again shortly")
+}
+
+pub(crate) fn required<T>(parameter: Option<T>, example: &str) -> Result<T, Problem> {
+    parameter.ok_or_else(|| Problem::malformed(format!("this needs a parameter, as in ?{example}")))
+}
+
+pub(crate) fn unquote(text: &str) -> &str {
+    text.strip_prefix('"').and_then(|text| text.strip_suffix('"')).unwrap_or(text)
+}

@@ -1,0 +1,119 @@
+//! The table of routes, and what happens around every one of them.
+
+mod cluster;
+mod keys;
+mod leases;
+mod locks;
+mod watch;
+
+use std::{sync::Arc, time::Instant};
+
+use axum::{
+    Router,
+    body::{self, HttpBody},
+    extract::{MatchedPath, Request, State},
+    http::{HeaderValue, StatusCode, header},
+    middleware::{self, Next},
+    response::{IntoResponse, Response},
+    routing::{MethodRouter, get, post},
+};
+
+use crate::{Shared, access, call, problem::Problem};
+
+/// A response up to this size is not counted; the limit on connections bounds those.
+const UNCOUNTED_BYTES: u64 = 16 * 1024;
+
+type Answer = Result<Response, Problem>;
+
+/// `openapi.json` describes exactly these.
+fn table() -> [(&'static str, MethodRouter<Arc<Shared>>); 14] {
+    [
+        ("/", get(cluster::index)),
+        ("/healthz", get(cluster::alive)),
+        ("/readyz", get(cluster::ready)),
+        ("/metrics", get(cluster::metrics)),
+        ("/openapi.json", get(cluster::openapi)),
+        ("/v1/status", get(cluster::status)),
+        ("/v1/kv", get(keys::list)),
+        ("/v1/kv/{*key}", get(keys::get).put(keys::put).post(keys::add).delete(keys::delete)),
+        ("/v1/txn", post(keys::transact)),
+        ("/v1/watch", get(watch::watch)),
+        ("/v1/leases", post(leases::grant)),
+        ("/v1/leases/{lease}", get(leases::inspect).delete(leases::revoke)),
+        ("/v1/leases/{lease}/keep-alive", post(leases::keep_alive)),
+        ("/v1/locks/{*name}", get(locks::inspect).post(locks::acquire).delete(locks::unlock)),
+    ]
+}
+
+pub(crate) fn router(shared: &Arc<Shared>) -> Router {
+    let router = table().into_iter().fold(Router::new(), |r, (path, route)| r.route(path, route));
+    router
+        .fallback(no_such_route)
+        .method_not_allowed_fallback(no_such_method)
+        .layer(middleware::from_fn_with_state(shared.clone(), surround))
+        .with_state(shared.clone())
+}
+
+async fn surround(State(shared): State<Arc<Shared>>, request: Request, next: Next) -> Response {
+    let (started, method) = (Instant::now(), request.method().clone());
+    let route = request.extensions().get::<MatchedPath>().cloned();
+    let answer = async {
+        access::admit(shared.options.token.as_ref(), request.uri().path(), request.headers())?;
+        count_body(&shared, method.is_safe(), next.run(request).await).await
+    };
+    let mut response = answer.await.into_response();
+    // A stored value must never run as a page of the gateway's own origin, or be served stale.
+    let headers = response.headers_mut();
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+
+    let route = route.as_ref().map_or("none", MatchedPath::as_str);
+    shared.metrics.record(route, &method, response.status(), started.elapsed());
+    response
+}
+
+/// Counts a large response against the budget until the caller has taken it.
+async fn count_body(shared: &Shared, is_read: bool, response: Response) -> Answer {
+    if response.body().size_hint().exact().is_none_or(|bytes| bytes <= UNCOUNTED_BYTES) {
+        return Ok(response);
+    }
+    let (head, body) = response.into_parts();
+    let bytes = body::to_bytes(body, usize::MAX).await.expect("the body is already in memory");
+    if is_read && !shared.bodies.has_room(bytes.len()) {
+        return Err(call::out_of_room());
+    }
+    Ok(Response::from_parts(head, shared.bodies.track(bytes).into()))
+}
+
+async fn no_such_route(request: Request) -> Problem {
+    match request.uri().path() {
+        "/v1/kv/" => Problem::malformed("a key cannot be empty; to list keys, GET /v1/kv?prefix="),
+        _ => Problem::new(StatusCode::NOT_FOUND, "no-such-route", "GET / lists the routes"),
+    }
+}
+
+async fn no_such_method() -> Problem {
+    let detail = "the Allow header has this route's methods";
+    Problem::new(StatusCode::METHOD_NOT_ALLOWED, "no-such-method", detail)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use serde_json::Value;
+
+    use super::*;
+
+    #[test]
+    fn the_openapi_document_has_exactly_the_routers_paths() {
+        let document: Value = serde_json::from_str(cluster::OPENAPI).unwrap();
+        let documented: BTreeSet<_> =
+            document["paths"].as_object().unwrap().keys().cloned().collect();
+        assert_eq!(documented, table().map(|(path, _)| path.replace('*', "")).into());
+        for reference in cluster::OPENAPI.split("\"#").skip(1) {
+            let pointer = reference.split('"').next().unwrap();
+            assert!(document.pointer(pointer).is_some(), "{pointer} leads nowhere");
+        }
+    }
+}
