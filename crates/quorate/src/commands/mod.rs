@@ -1,13 +1,18 @@
 //! The commands, a module each, with an `Args` and a `run`.
 //!
 //! They share `failure` (how a command ends), `output` (what it prints), `connect` (finding the
-//! cluster) and `process` (logging, runtimes and signals).
+//! cluster), `retry` (unknown outcomes) and `process` (logging, runtimes and signals).
 
 mod connect;
 mod failure;
 mod output;
 mod process;
+mod retry;
 
+mod gateway;
+mod kv;
+mod lease;
+mod lock;
 mod status;
 
 pub(crate) use failure::Failure;
@@ -15,14 +20,26 @@ pub(crate) use process::start_logging;
 
 #[derive(Debug, clap::Subcommand)]
 pub(crate) enum Command {
+    /// Serve the cluster over HTTP
+    Gateway(gateway::Args),
     /// Show the cluster's health, its nodes and any that misbehave
     Status(status::Args),
+    /// Read, write and watch keys
+    Kv(kv::Args),
+    /// Start, renew and end leases, on which keys and locks expire
+    Lease(lease::Args),
+    /// Hold a lock, with a fencing token
+    Lock(lock::Args),
 }
 
 impl Command {
     pub(crate) fn run(self) -> Result<(), Failure> {
         match self {
+            Self::Gateway(args) => gateway::run(args),
             Self::Status(args) => status::run(args),
+            Self::Kv(args) => kv::run(args),
+            Self::Lease(args) => lease::run(args),
+            Self::Lock(args) => lock::run(args),
         }
     }
 }

@@ -30,25 +30,43 @@ pub(crate) fn json(value: &impl Serialize) -> Result<(), Failure> {
     line(serde_json::to_string(value).map_err(Failure::new)?)
 }
 
+/// Prints a result in the form that `--json` chose.
+pub(crate) fn report(
+    as_json: bool,
+    value: &impl Serialize,
+    text: impl Display,
+) -> Result<(), Failure> {
+    if as_json { json(value) } else { line(text) }
+}
+
 /// Tells the user something that is not a result. It may quote keys, so it is made harmless.
 pub(crate) fn note(text: impl Display) {
-    let lines: Vec<_> = text.to_string().split('\n').map(|line| escape(line, |_| false)).collect();
-    drop(writeln!(io::stderr(), "{}", lines.join("\n")));
+    drop(writeln!(io::stderr(), "{}", harmless(&text.to_string())));
+}
+
+/// Someone else's text, which keeps its lines and tabs but cannot drive a terminal.
+pub(crate) fn harmless(text: &str) -> String {
+    escape(text, |c| is_active(c) && !matches!(c, '\n' | '\t'))
 }
 
 /// Someone else's bytes as one line that cannot drive a terminal, and that no others share.
 pub(crate) fn printable(bytes: impl AsRef<[u8]>) -> String {
+    let text = |text| escape(text, |c| is_active(c) || c == '\\');
     let chunks = bytes.as_ref().utf8_chunks();
     chunks
-        .map(|c| format!("{}{}", escape(c.valid(), |c| c == '\\'), c.invalid().escape_ascii()))
+        .map(|chunk| format!("{}{}", text(chunk.valid()), chunk.invalid().escape_ascii()))
         .collect()
 }
 
-fn escape(text: &str, also: fn(char) -> bool) -> String {
+/// Controls, and the characters that break a line or change its direction.
+fn is_active(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+fn escape(text: &str, needs_escape: fn(char) -> bool) -> String {
     let mut escaped = String::with_capacity(text.len());
     for c in text.chars() {
-        let breaks_or_reorders = matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-        if c.is_control() || breaks_or_reorders || also(c) {
+        if needs_escape(c) {
             escaped.extend(c.escape_default());
         } else {
             escaped.push(c);

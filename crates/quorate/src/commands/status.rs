@@ -21,7 +21,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
         client.close().await;
         Ok(status)
     })?;
-    if args.json { output::json(&status) } else { output::line(render(&status)) }
+    output::report(args.json, &status, render(&status))
 }
 
 fn render(status: &Status) -> String {
