@@ -7,6 +7,10 @@ use std::sync::{
 
 use bytes::Bytes;
 
+/// A body up to this size is never refused for lack of room, so large ones cannot starve small
+/// ones. The limit on connections bounds them.
+pub(crate) const SMALL_BYTES: usize = 16 * 1024;
+
 #[derive(Debug)]
 pub(crate) struct Budget {
     limit: usize,

@@ -14,7 +14,7 @@ use tokio::{sync::OwnedSemaphorePermit, time::timeout};
 
 use crate::{
     MAX_WAITERS, Shared,
-    budget::Charge,
+    budget::{Charge, SMALL_BYTES},
     problem::Problem,
     query::{self, Query},
 };
@@ -93,10 +93,11 @@ impl Call {
             while let Some(chunk) = chunks.next().await {
                 let chunk =
                     chunk.map_err(|_| Problem::malformed("the body is cut short or misframed"))?;
-                if body.len() + chunk.len() > limit {
+                let length = body.len() + chunk.len();
+                if length > limit {
                     return Err(too_large());
                 }
-                if !self.shared.bodies.has_room(chunk.len()) {
+                if length > SMALL_BYTES && !self.shared.bodies.has_room(chunk.len()) {
                     return Err(out_of_room());
                 }
                 self.charge.grow(chunk.len());

@@ -4,7 +4,7 @@
 //! callers trust it, and it lends its credential to every caller that it admits.
 //!
 //! A request passes through `server` (connections and their time limits), `access` (who is
-//! admitted) and `call` (parameters and body) to one of the `routes`. Every error on the way is a
+//! admitted) and `call` (headers and body), with its `query`, to one of the `routes`. Every error on the way is a
 //! `problem`.
 
 mod access;

@@ -18,10 +18,7 @@ use axum::{
     routing::{MethodRouter, get, post},
 };
 
-use crate::{Shared, access, call, problem::Problem};
-
-/// A response up to this size is not counted; the limit on connections bounds those.
-const UNCOUNTED_BYTES: u64 = 16 * 1024;
+use crate::{Shared, access, budget::SMALL_BYTES, call, problem::Problem};
 
 type Answer = Result<Response, Problem>;
 
@@ -74,7 +71,7 @@ async fn surround(State(shared): State<Arc<Shared>>, request: Request, next: Nex
 
 /// Counts a large response against the budget until the caller has taken it.
 async fn count_body(shared: &Shared, is_read: bool, response: Response) -> Answer {
-    if response.body().size_hint().exact().is_none_or(|bytes| bytes <= UNCOUNTED_BYTES) {
+    if response.body().size_hint().exact().is_none_or(|bytes| bytes <= SMALL_BYTES as u64) {
         return Ok(response);
     }
     let (head, body) = response.into_parts();
