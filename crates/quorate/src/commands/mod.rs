@@ -13,6 +13,7 @@ mod gateway;
 mod kv;
 mod lease;
 mod lock;
+mod sim;
 mod status;
 
 pub(crate) use failure::Failure;
@@ -30,6 +31,8 @@ pub(crate) enum Command {
     Lease(lease::Args),
     /// Hold a lock, with a fencing token
     Lock(lock::Args),
+    /// Run whole clusters in a simulator, under crashes, partitions and lies
+    Sim(sim::Args),
 }
 
 impl Command {
@@ -40,6 +43,7 @@ impl Command {
             Self::Kv(args) => kv::run(args),
             Self::Lease(args) => lease::run(args),
             Self::Lock(args) => lock::run(args),
+            Self::Sim(args) => sim::run(args),
         }
     }
 }
