@@ -5,7 +5,7 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use super::{Message, Ordering, Output};
+use super::{Message, Ordering, Output, block::MAX_WEIGHT};
 use crate::{Instant, NodeId, Target};
 
 /// A bundle may wait this many times longer than bundles lately have.
@@ -75,8 +75,7 @@ impl Ordering {
 
     /// A client may have left out the leader, who should get the bundle before it gets the blame.
     fn forward_due(&self) -> Option<Instant> {
-        let since = self.pool.waiting_since().filter(|_| !self.paused)?;
-        Some((since + self.patience() / 2).max(self.next_forward))
+        Some(self.pool.unforwarded_since().filter(|_| !self.paused)? + self.patience() / 2)
     }
 
     pub(super) fn complaints_timeout(&self) -> Option<Instant> {
@@ -89,13 +88,14 @@ impl Ordering {
         let now = self.now.instant;
         self.complaints.due_since =
             self.is_deadline_due().then(|| self.complaints.due_since.unwrap_or(now));
-        if self.forward_due().is_some_and(|due| due <= now) {
-            // Ever less often, for a cluster that is down gains nothing by it.
-            let waited =
-                self.pool.waiting_since().map(|since| now.since(since)).unwrap_or_default();
-            self.next_forward = now + waited.min(self.config.max_patience);
-            let forwards = self.pool.oldest_from(0).0.into_iter().map(Message::Forward);
-            self.outputs.extend(forwards.map(|forward| Output::SendNow(Target::Peers, forward)));
+        // A block's worth in each turn, so that the links can keep up.
+        let mut weight = 0;
+        while weight < MAX_WEIGHT
+            && self.forward_due().is_some_and(|due| due <= now)
+            && let Some(bundle) = self.pool.take_unforwarded()
+        {
+            weight += bundle.weight();
+            self.outputs.push_back(Output::SendNow(Target::Peers, Message::Forward(bundle)));
         }
 
         let quorums = self.notary.quorums();

@@ -86,7 +86,6 @@ pub struct Ordering {
     paused: bool,
     deadline: Option<Timestamp>,
     next_heartbeat: Instant,
-    next_forward: Instant,
     outputs: VecDeque<Output>,
 
     // Of the current epoch.
@@ -114,7 +113,6 @@ impl Ordering {
             paused: false,
             deadline: None,
             next_heartbeat: now.instant,
-            next_forward: now.instant,
             outputs: VecDeque::new(),
             epoch: anchor.epoch,
             lead: None,

@@ -30,6 +30,8 @@ pub(super) struct Pool {
     waiting: BTreeMap<u64, Pooled>,
     tickets: BTreeMap<SessionKey, u64>,
     next_ticket: u64,
+    /// The bundles before this ticket have been passed on to the peers.
+    forwarded: u64,
     ahead: BTreeMap<SessionKey, Pooled>,
     charges: BTreeMap<PublicKey, usize>,
     charged: usize,
@@ -124,6 +126,17 @@ impl Pool {
     /// When the oldest waiting bundle began to wait.
     pub(super) fn waiting_since(&self) -> Option<Instant> {
         self.waiting.values().next().map(|pooled| pooled.since)
+    }
+
+    /// When the oldest bundle that has not been passed on began to wait.
+    pub(super) fn unforwarded_since(&self) -> Option<Instant> {
+        self.waiting.range(self.forwarded..).next().map(|(_, pooled)| pooled.since)
+    }
+
+    pub(super) fn take_unforwarded(&mut self) -> Option<Bundle> {
+        let (ticket, pooled) = self.waiting.range(self.forwarded..).next()?;
+        self.forwarded = ticket + 1;
+        Some(pooled.bundle.clone())
     }
 
     pub(super) fn latency(&self) -> Duration {
