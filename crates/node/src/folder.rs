@@ -140,10 +140,17 @@ impl Drop for Tenancy {
     }
 }
 
-/// Readers see the old text or the new, never part of one.
+/// Fails, naming the process, if a node is running in this folder.
+pub fn check_stopped(folder: &Path) -> Result<(), NodeError> {
+    if folder.join(KEYS_FILE).exists() { Tenancy::take(folder).map(drop) } else { Ok(()) }
+}
+
+/// Readers see the old text or the new, never part of one. Only the owner can read it.
 pub(crate) fn replace_file(path: &Path, text: &str) -> Result<(), NodeError> {
     let draft = path.with_extension("new");
-    let written = fs::write(&draft, text).and_then(|()| sync(&draft));
+    // A crash may have left one, and any other trouble shows in the write.
+    drop(fs::remove_file(&draft));
+    let written = files::write_private(&draft, text);
     written.and_then(|()| fs::rename(&draft, path)).doing("write it", path)
 }
 

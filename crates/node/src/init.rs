@@ -70,7 +70,7 @@ impl NewCluster {
     /// `client.toml`. It never overwrites a cluster, and leaves nothing behind if it fails.
     pub fn create(&self, dir: impl AsRef<Path>) -> Result<(), NodeError> {
         let dir = dir.as_ref();
-        let addresses = self.parse_addresses()?;
+        let addresses = parse_addresses(&self.addresses)?;
         let quorums = Quorums::strongest(addresses.len(), self.byzantine, self.crashes)
             .map_err(NodeError::new)?;
         let mut seed = [0; 32];
@@ -101,18 +101,36 @@ impl NewCluster {
         };
         write_all().inspect_err(|_| made.iter().for_each(|folder| drop(fs::remove_dir_all(folder))))
     }
+}
 
-    fn parse_addresses(&self) -> Result<BTreeMap<NodeId, Address>, NodeError> {
-        let mut addresses = BTreeMap::new();
-        for (id, text) in (1..=u16::MAX).zip(&self.addresses) {
-            let address: Address = text.parse().map_err(NodeError::new)?;
-            if addresses.values().any(|other| *other == address) {
-                return Err(NodeError::new(format!("two nodes cannot both be at {address}")));
-            }
-            addresses.insert(NodeId(id), address);
-        }
-        Ok(addresses)
+/// Gives new addresses to a stopped cluster whose folders are in `dir`.
+///
+/// `client.toml` changes last, so a move that was cut short can be made again.
+pub fn move_cluster(dir: &Path, addresses: &[String]) -> Result<(), NodeError> {
+    let (path, addresses) = (client_file(dir), parse_addresses(addresses)?);
+    let mut config = ClientConfig::read(&path)?;
+    if !addresses.keys().eq(config.cluster.addresses.keys()) {
+        return Err(NodeError::at(dir, "each node needs exactly one address"));
     }
+    config.cluster.addresses = addresses;
+    let text = folder::cluster_text(&config.cluster);
+    let folders = config.cluster.addresses.keys().map(|id| node_folder(dir, id.0));
+    for folder in folders.filter(|folder| folder.exists()) {
+        folder::replace_file(&folder.join(CLUSTER_FILE), &text)?;
+    }
+    folder::replace_file(&path, &config.to_toml())
+}
+
+fn parse_addresses(texts: &[String]) -> Result<BTreeMap<NodeId, Address>, NodeError> {
+    let mut addresses = BTreeMap::new();
+    for (id, text) in (1..=u16::MAX).zip(texts) {
+        let address: Address = text.parse().map_err(NodeError::new)?;
+        if addresses.values().any(|other| *other == address) {
+            return Err(NodeError::new(format!("two nodes cannot both be at {address}")));
+        }
+        addresses.insert(NodeId(id), address);
+    }
+    Ok(addresses)
 }
 
 fn create_private(folder: &Path) -> io::Result<()> {

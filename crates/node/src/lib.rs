@@ -14,7 +14,7 @@ mod settings;
 mod storage;
 
 pub use error::NodeError;
-pub use folder::{client_file, node_folder};
-pub use init::NewCluster;
+pub use folder::{check_stopped, client_file, node_folder};
+pub use init::{NewCluster, move_cluster};
 pub use node::{Node, NodeBuilder};
-pub use settings::change_settings;
+pub use settings::{change_settings, check_settings};

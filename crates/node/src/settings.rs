@@ -115,19 +115,29 @@ pub fn change_settings(folders: &[PathBuf], changes: &[(String, String)]) -> Res
     }
     let mut texts = Vec::new();
     for path in folders.iter().map(|folder| folder.join(SETTINGS_FILE)) {
-        let mut table: Table = files::read_toml(&path, WHAT)?;
-        for (key, text) in changes {
-            let value = text.trim().parse().unwrap_or_else(|_| Value::from(text.trim()));
-            let refuse = |why: &str| NodeError::new(format!("cannot set {key:?}: {}", why.trim()));
-            set(&mut table, key.trim(), value).ok_or_else(|| refuse("there is no such setting"))?;
-        }
-        if let Err(error) = table.clone().try_into::<Settings>() {
-            let cause = error.to_string().trim().replace(char::is_control, " ");
-            return Err(NodeError::new(format!("cannot change the settings: {cause}")));
-        }
+        let table = changed(files::read_toml(&path, WHAT)?, changes)?;
         texts.push((path, format!("{HEADING}{table}")));
     }
     texts.iter().try_for_each(|(path, text)| replace_file(path, text))
+}
+
+/// Whether [`change_settings`] would take these changes for a node that is yet to be made.
+pub fn check_settings(changes: &[(String, String)]) -> Result<(), NodeError> {
+    changed(Table::from_iter([("format".into(), FORMAT.into())]), changes).map(drop)
+}
+
+fn changed(mut table: Table, changes: &[(String, String)]) -> Result<Table, NodeError> {
+    for (key, text) in changes {
+        let value = text.trim().parse().unwrap_or_else(|_| Value::from(text.trim()));
+        set(&mut table, key.trim(), value).ok_or_else(|| {
+            NodeError::new(format!("cannot set {key:?}: there is no such setting"))
+        })?;
+    }
+    if let Err(error) = table.clone().try_into::<Settings>() {
+        let cause = error.to_string().trim().replace(char::is_control, " ");
+        return Err(NodeError::new(format!("cannot change the settings: {cause}")));
+    }
+    Ok(table)
 }
 
 fn set(table: &mut Table, key: &str, value: Value) -> Option<()> {
