@@ -1,1 +1,44 @@
 //! Keeps a service correct and available while some of its machines crash or lie.
+//!
+//! A cluster of 3b + 2c + 1 nodes orders requests in one log, and goes on giving right answers
+//! while b of its nodes do anything at all and c more have stopped. A [`Client`] sends each request
+//! to every node, and believes only what b + 1 of them say.
+//!
+//! ```
+//! use quorate::{Client, NewCluster, Node};
+//!
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let scratch = tempfile::tempdir()?;
+//! # let dir = scratch.path();
+//! # let address = std::net::TcpListener::bind("127.0.0.1:0")?.local_addr()?;
+//! // `quorate dev` does this for four nodes, each in a process of its own.
+//! NewCluster::new([address]).create(dir)?;
+//! let _node = Node::builder(dir.join("node-1")).start()?;
+//!
+//! let store = Client::open(dir.join("client.toml"))?.store();
+//! store.put("greeting", "hello").await?;
+//! assert_eq!(store.add("visits", 1).await?, 1);
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! | To | Start with |
+//! | --- | --- |
+//! | use keys, transactions, leases, locks and watches | [`store`] |
+//! | set deadlines, and retry safely | [`CallOptions`], [`Error`] |
+//! | see the nodes' health, and any that misbehave | [`Client::status`] |
+//! | replicate a state machine of your own | [`Service`], [`Client::call`], [`Client::follow`] |
+//! | make a cluster, and run nodes in your own program | [`NewCluster`], [`Node`] |
+
+#![warn(missing_docs)]
+
+#[doc(inline)]
+pub use quorate_client::{
+    Accusation, CallOptions, Client, ConfigError, Error, Event, Feed, Health, NodeState,
+    NodeSummary, Revision, Status, Topics, store,
+};
+#[doc(inline)]
+pub use quorate_node::{NewCluster, Node, NodeBuilder, NodeError};
+#[doc(inline)]
+pub use quorate_replica::{Context, Refusal, Reply, Service, Ticket, Timestamp};
