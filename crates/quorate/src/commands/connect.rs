@@ -11,7 +11,7 @@ use quorate_client::{CallOptions, Client};
 use super::{Failure, process};
 
 /// Where `quorate dev` keeps its cluster by default.
-const DEV_DIR: &str = ".quorate";
+pub(crate) const DEV_DIR: &str = ".quorate";
 const CONFIG_FILE: &str = "client.toml";
 
 /// The options of every client command, for `#[command(flatten)]`.

@@ -1,18 +1,24 @@
 //! The commands, a module each, with an `Args` and a `run`.
 //!
 //! They share `failure` (how a command ends), `output` (what it prints), `connect` (finding the
-//! cluster), `retry` (unknown outcomes) and `process` (logging, runtimes and signals).
+//! cluster), `retry` (unknown outcomes), `shell` (commands to paste) and `process` (logging,
+//! runtimes and signals).
 
 mod connect;
 mod failure;
 mod output;
 mod process;
 mod retry;
+mod shell;
 
+mod bench;
+mod dev;
 mod gateway;
+mod init;
 mod kv;
 mod lease;
 mod lock;
+mod node;
 mod sim;
 mod status;
 
@@ -21,6 +27,12 @@ pub(crate) use process::start_logging;
 
 #[derive(Debug, clap::Subcommand)]
 pub(crate) enum Command {
+    /// Run a whole cluster and a gateway on this machine
+    Dev(dev::Args),
+    /// Make the keys and folders of a new cluster
+    Init(init::Args),
+    /// Run one node
+    Node(node::Args),
     /// Serve the cluster over HTTP
     Gateway(gateway::Args),
     /// Show the cluster's health, its nodes and any that misbehave
@@ -33,17 +45,23 @@ pub(crate) enum Command {
     Lock(lock::Args),
     /// Run whole clusters in a simulator, under crashes, partitions and lies
     Sim(sim::Args),
+    /// Measure durable writes
+    Bench(bench::Args),
 }
 
 impl Command {
     pub(crate) fn run(self) -> Result<(), Failure> {
         match self {
+            Self::Dev(args) => dev::run(args),
+            Self::Init(args) => init::run(args),
+            Self::Node(args) => node::run(args),
             Self::Gateway(args) => gateway::run(args),
             Self::Status(args) => status::run(args),
             Self::Kv(args) => kv::run(args),
             Self::Lease(args) => lease::run(args),
             Self::Lock(args) => lock::run(args),
             Self::Sim(args) => sim::run(args),
+            Self::Bench(args) => bench::run(args),
         }
     }
 }

@@ -1,0 +1,138 @@
+//! `quorate dev`: a process for each node, and a gateway in this one.
+
+mod folder;
+mod nodes;
+mod welcome;
+
+use std::{collections::BTreeMap, path::PathBuf, time::Duration};
+
+use folder::DevFolder;
+use nodes::Nodes;
+use quorate_client::{CallOptions, Client, Health};
+use quorate_gateway::Gateway;
+use quorate_node::client_file;
+use quorate_replica::Treachery;
+use tokio::time::{sleep, timeout};
+
+use super::{
+    Failure,
+    connect::DEV_DIR,
+    output,
+    process::{self, StopSignals},
+};
+
+/// The 199 ports above the gateway's are the cluster's.
+const MAX_PORT: i64 = u16::MAX as i64 - 199;
+/// How long the first request may take. A restart executes the log since the last checkpoint.
+const FIRST_REQUEST: Duration = Duration::from_secs(30);
+/// How long `ready` is held back for every node to be up, and how often that is asked.
+const SETTLE: Duration = Duration::from_secs(1);
+const SETTLE_PAUSE: Duration = Duration::from_millis(5);
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    /// Where the cluster is kept, so that a second start continues
+    #[arg(long, default_value = DEV_DIR)]
+    dir: PathBuf,
+
+    /// The gateway's port; node N takes P + N [default: as last time, else 7400]
+    #[arg(long, value_name = "P", value_parser = clap::value_parser!(u16).range(1..=MAX_PORT))]
+    port: Option<u16>,
+
+    /// How many nodes may do anything at all [default: 1]
+    #[arg(long, value_name = "B")]
+    byzantine: Option<usize>,
+
+    /// How many more may stop; there are 3B + 2C + 1 nodes [default: 0]
+    #[arg(long, value_name = "C")]
+    crashes: Option<usize>,
+
+    /// Write a key of every node's node.toml, as in ordering.fast_lane=false
+    #[arg(long = "set", value_name = "KEY=VALUE", value_parser = setting)]
+    settings: Vec<(String, String)>,
+
+    /// For this run, make a node lie, equivocate, censor, slow or mute, as in 2=lie
+    #[arg(long = "fault", value_name = "NODE=KIND", value_parser = fault)]
+    faults: Vec<(u16, Treachery)>,
+}
+
+type Faults = BTreeMap<u16, Treachery>;
+
+pub(crate) fn run(args: Args) -> Result<(), Failure> {
+    process::block_on_all_cores(async {
+        let mut signals = StopSignals::listen()?;
+        let folder = DevFolder::prepare(&args)?;
+        let client = Client::open(client_file(&folder.dir))?;
+        let gateway = Gateway::bind(client.clone(), folder.ports.gateway()).await;
+        let gateway = gateway.map_err(Failure::new)?;
+
+        let mut nodes = Nodes::default();
+        let result = async {
+            tokio::select! {
+                biased;
+                _ = signals.next() => return Ok(()),
+                started = start(&folder, &mut nodes, &client) => started?,
+            }
+            output::line(welcome::text(&folder))?;
+            // The signal goes first: Ctrl-C reaches the nodes too, and then their ends are no news.
+            let stop = async {
+                tokio::select! {
+                    biased;
+                    _ = signals.next() => {}
+                    () = nodes.report_ends() => {}
+                }
+            };
+            gateway.serve(stop).await;
+            Ok(())
+        };
+        let result = result.await;
+        nodes.stop().await;
+        result
+    })
+}
+
+/// Returns once the cluster has served a request.
+async fn start(folder: &DevFolder, nodes: &mut Nodes, client: &Client) -> Result<(), Failure> {
+    let (total, needed) = (folder.quorums.nodes(), folder.quorums.quorum());
+    if folder.faults.len() > folder.quorums.byzantine() {
+        output::note("warning: more nodes are faulty than tolerated, so answers may be wrong");
+    }
+    let running = nodes.start(folder).await;
+    if running < needed {
+        return Err(Failure::new(format!(
+            "{running} of {total} nodes started, and the cluster needs {needed}"
+        )));
+    }
+
+    let store = client.with(CallOptions::default().timeout(FIRST_REQUEST)).store();
+    if store.revision().await.is_err() {
+        return Err(Failure::new(format!(
+            "the nodes started, but served no request in {FIRST_REQUEST:?}; see {}",
+            folder.dir.join("node-*").join(nodes::LOG_FILE).display()
+        )));
+    }
+    if running == total && folder.faults.is_empty() {
+        let settle = async {
+            while client.status().await.is_ok_and(|status| status.health != Health::Ok) {
+                sleep(SETTLE_PAUSE).await;
+            }
+        };
+        // A node that is still catching up is no reason to keep the user waiting.
+        drop(timeout(SETTLE, settle).await);
+    }
+    Ok(())
+}
+
+fn setting(text: &str) -> Result<(String, String), &'static str> {
+    match text.split_once('=') {
+        None => Err("write KEY=VALUE, as in ordering.fast_lane=false"),
+        Some((key, _)) if key.trim() == "listen" => Err("`dev` chooses addresses; use --port"),
+        Some((key, value)) => Ok((key.to_owned(), value.to_owned())),
+    }
+}
+
+fn fault(text: &str) -> Result<(u16, Treachery), String> {
+    let parts = text.split_once('=').and_then(|(node, kind)| Some((node.parse().ok()?, kind)));
+    let (node, kind) = parts.ok_or("write NODE=KIND, as in 2=lie")?;
+    Ok((node, kind.parse()?))
+}
