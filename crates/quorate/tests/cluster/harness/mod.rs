@@ -1,0 +1,42 @@
+//! A cluster of real processes for one test.
+//!
+//! A [`Site`] is a scratch folder with ports of its own, in which `quorate` runs. A [`Cluster`] is
+//! a site with `quorate dev` running. Every process is killed when its handle is dropped, and all
+//! that the processes printed is shown if the test fails.
+
+mod cluster;
+mod http;
+mod process;
+mod site;
+
+use std::{
+    thread,
+    time::{Duration, Instant},
+};
+
+pub(crate) use cluster::Cluster;
+pub(crate) use http::Http;
+pub(crate) use process::{Finished, Process, is_running, send_signal};
+pub(crate) use site::Site;
+
+/// How long anything may take. It is reached only when a test fails, so it is generous.
+pub(crate) const DEADLINE: Duration = Duration::from_secs(60);
+const POLL_PAUSE: Duration = Duration::from_millis(10);
+
+/// Tries until there is a value. `what` finishes the sentence "gave up waiting until".
+#[track_caller]
+pub(crate) fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
+    let started = Instant::now();
+    loop {
+        if let Some(value) = attempt() {
+            return value;
+        }
+        assert!(started.elapsed() < DEADLINE, "gave up waiting until {what}");
+        thread::sleep(POLL_PAUSE);
+    }
+}
+
+#[track_caller]
+pub(crate) fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    wait_for(what, || holds().then_some(()));
+}

@@ -1,0 +1,144 @@
+//! A test's own folder and ports.
+
+use std::{
+    fs,
+    net::{Ipv4Addr, TcpListener},
+    path::{Path, PathBuf},
+    process::Command,
+    sync::{Condvar, Mutex},
+    thread,
+};
+
+use tempfile::TempDir;
+use tokio::net::TcpSocket;
+
+use super::{Finished, Http, Process};
+
+/// More clusters than this at once would only starve each other of the machine.
+const MAX_SITES: usize = 3;
+const PORTS_PER_SITE: u16 = 32;
+/// Below the ports that the system gives to outgoing connections, which could otherwise take the
+/// port of a node while it is down.
+const PORTS: std::ops::Range<u16> = 12_000..32_000;
+const LOG_LINES_SHOWN: usize = 40;
+
+static SITES: (Mutex<usize>, Condvar) = (Mutex::new(0), Condvar::new());
+
+/// A test takes one at a time, since it may have to wait for another test to give one up.
+pub(crate) struct Site {
+    dir: TempDir,
+    first_port: u16,
+    /// Listening on a block's last port claims the block, against other test processes too.
+    _claim: TcpListener,
+}
+
+impl Site {
+    pub(crate) fn new() -> Self {
+        let dir = tempfile::Builder::new().prefix("quorate-test-").tempdir().unwrap();
+        fs::create_dir(dir.path().join("output")).unwrap();
+        let (first_port, _claim) = claim_ports();
+        *SITES.1.wait_while(SITES.0.lock().unwrap(), |sites| *sites == MAX_SITES).unwrap() += 1;
+        Self { dir, first_port, _claim }
+    }
+
+    /// Commands run in the site's folder, so they can be given the relative path.
+    pub(crate) fn path(&self, relative: impl AsRef<Path>) -> PathBuf {
+        self.dir.path().join(relative)
+    }
+
+    /// One of 31 ports in a row that were free. A [`Cluster`](super::Cluster) uses them from 0 up.
+    pub(crate) fn port(&self, index: u16) -> u16 {
+        assert!(index < PORTS_PER_SITE - 1);
+        self.first_port + index
+    }
+
+    pub(crate) fn address(&self, index: u16) -> String {
+        format!("127.0.0.1:{}", self.port(index))
+    }
+
+    /// `quorate` with these words, to which more can be added before [`Self::spawn_command`].
+    pub(crate) fn command(&self, words: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_quorate"));
+        command.args(words.split_whitespace()).current_dir(self.dir.path());
+        command.env_remove("QUORATE_CONFIG").env_remove("QUORATE_LOG");
+        command
+    }
+
+    /// Starts a command with `input` as its standard input.
+    pub(crate) fn spawn_command(&self, command: &mut Command, input: &[u8]) -> Process {
+        Process::spawn(command, input, &self.path("output"))
+    }
+
+    /// Starts `quorate` with these words.
+    pub(crate) fn spawn(&self, words: &str) -> Process {
+        self.spawn_command(&mut self.command(words), &[])
+    }
+
+    /// Runs `quorate` with these words to its end.
+    #[track_caller]
+    pub(crate) fn run(&self, words: &str) -> Finished {
+        self.spawn(words).wait()
+    }
+
+    /// Starts `quorate` with these words, and waits for its `ready` line.
+    #[track_caller]
+    pub(crate) fn serve(&self, words: &str) -> Process {
+        let mut process = self.spawn(words);
+        process.wait_for_line("ready");
+        process
+    }
+
+    /// Starts a gateway with these further options, on a port that the system chooses.
+    #[track_caller]
+    pub(crate) fn gateway(&self, options: &str) -> (Process, Http) {
+        let mut process = self.spawn(&format!("gateway --listen 127.0.0.1:0 {options}"));
+        let http = Http::from_ready_line(&process.wait_for_line("ready"));
+        (process, http)
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            show_logs(self.dir.path());
+        }
+        *SITES.0.lock().unwrap() -= 1;
+        SITES.1.notify_one();
+    }
+}
+
+fn claim_ports() -> (u16, TcpListener) {
+    // A socket that never listens is in nobody's way, even if a child that is being spawned on
+    // another thread holds a copy of it for a moment.
+    let is_free = |port| {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.set_reuseaddr(true).unwrap();
+        socket.bind((Ipv4Addr::LOCALHOST, port).into()).is_ok()
+    };
+    let blocks = PORTS.step_by(PORTS_PER_SITE.into());
+    let skipped = getrandom::u32().unwrap() as usize % blocks.len();
+    let claim = |first| {
+        let last = first + PORTS_PER_SITE - 1;
+        let claim = TcpListener::bind((Ipv4Addr::LOCALHOST, last)).ok()?;
+        (first..last).all(is_free).then_some((first, claim))
+    };
+    blocks.clone().skip(skipped).chain(blocks).find_map(claim).expect("some ports are free")
+}
+
+fn show_logs(folder: &Path) {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    let mut paths: Vec<PathBuf> = entries.map(|entry| entry.path()).collect();
+    paths.sort();
+    for path in paths {
+        if path.is_dir() {
+            show_logs(&path);
+        } else if path.extension().is_some_and(|extension| extension == "log") {
+            let text = fs::read_to_string(&path).unwrap_or_default();
+            let lines: Vec<&str> = text.lines().collect();
+            if !lines.is_empty() {
+                let tail = &lines[lines.len().saturating_sub(LOG_LINES_SHOWN)..];
+                eprintln!("--- {}\n{}", path.display(), tail.join("\n"));
+            }
+        }
+    }
+}

@@ -1,0 +1,9 @@
+//! Tests that run the `quorate` program: real processes, sockets and disks.
+//!
+//! They wait for conditions and never for a length of time, and assert nothing about speed.
+
+#![allow(clippy::unwrap_used, reason = "all of this is test code")]
+
+mod harness;
+
+mod dev;
