@@ -6,4 +6,7 @@
 
 mod harness;
 
+mod commands;
 mod dev;
+mod gateway;
+mod store;
