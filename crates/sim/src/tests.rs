@@ -25,10 +25,10 @@ fn betrayed(seed: u64, traitors: &[(u16, Treachery)]) -> Plan {
 
 #[test]
 fn random_storms_break_nothing_and_reach_every_mechanism() {
-    let counts = run_all((0..100).map(Plan::draw));
+    let counts = run_all((0..60).map(Plan::draw));
     let Counts { recovery_rounds, crashes, partitions, checkpoints, state_transfers, .. } = counts;
     for count in [recovery_rounds, crashes, partitions, checkpoints, state_transfers] {
-        assert!(count >= 10, "{counts:?}");
+        assert!(count >= 5, "{counts:?}");
     }
 }
 

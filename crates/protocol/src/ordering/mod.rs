@@ -317,3 +317,6 @@ impl Ordering {
         self.outputs.push_back(Output::Fault(Fault { node, offence }));
     }
 }
+
+#[cfg(test)]
+mod tests;
