@@ -178,11 +178,11 @@ impl Driver {
                     Input::JobDone(done) => self.replica.handle_job(done)?,
                     Input::Stop => return Ok(()),
                 }
+                // A small question can have a large answer, and only the links bound those.
+                self.carry_out_all();
             }
             self.replica.advance(now)?;
-            while let Some(output) = self.replica.poll_output() {
-                self.carry_out(output);
-            }
+            self.carry_out_all();
 
             let wake_at = self.replica.poll_timeout();
             if wake_at <= now.instant || !inbox.is_empty() {
@@ -240,6 +240,12 @@ impl Driver {
                 self.clients.remove(&client);
                 self.replica.handle_client_down(client);
             }
+        }
+    }
+
+    fn carry_out_all(&mut self) {
+        while let Some(output) = self.replica.poll_output() {
+            self.carry_out(output);
         }
     }
 
