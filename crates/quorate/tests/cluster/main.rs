@@ -6,7 +6,13 @@
 
 mod harness;
 
+mod bench;
 mod commands;
+mod crashes;
+mod deployment;
 mod dev;
+mod faults;
 mod gateway;
+mod refusals;
+mod shapes;
 mod store;

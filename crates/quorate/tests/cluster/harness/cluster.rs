@@ -73,6 +73,11 @@ impl Cluster {
         }
     }
 
+    /// The process that [`Self::restart`] started.
+    pub(crate) fn restarted(&self, node: u16) -> &Process {
+        &self.nodes.restarted[&node]
+    }
+
     pub(crate) fn status(&self) -> Status {
         self.block_on(self.client.status()).unwrap()
     }

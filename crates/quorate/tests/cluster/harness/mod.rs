@@ -8,6 +8,7 @@ mod cluster;
 mod http;
 mod process;
 mod site;
+mod writers;
 
 use std::{
     thread,
@@ -18,6 +19,7 @@ pub(crate) use cluster::Cluster;
 pub(crate) use http::Http;
 pub(crate) use process::{Finished, Process, is_running, send_signal};
 pub(crate) use site::Site;
+pub(crate) use writers::Writers;
 
 /// How long anything may take. It is reached only when a test fails, so it is generous.
 pub(crate) const DEADLINE: Duration = Duration::from_secs(60);

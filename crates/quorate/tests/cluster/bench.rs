@@ -1,0 +1,26 @@
+//! `quorate bench`.
+
+use crate::harness::Cluster;
+
+#[test]
+fn the_benchmark_reports_writes_that_really_happened() {
+    let mut cluster = Cluster::start();
+    let revision = || cluster.block_on(cluster.client.store().revision()).unwrap();
+    let before = revision();
+    let report = cluster.run("bench --clients 4 --seconds 2 --size 40 --timeout 60s --json").json();
+    let figure = |name: &str| report[name].as_f64().unwrap();
+
+    // One write is made first, and each client may have one in flight at the end.
+    let uncounted = (revision() - before) as f64 - figure("ops");
+    assert!((1.0..=5.0).contains(&uncounted) && figure("errors") == 0.0, "{report}");
+    assert!((figure("ops_per_second") * figure("seconds") / figure("ops") - 1.0).abs() < 0.1);
+    assert!(0.0 < figure("p50_ms") && figure("p50_ms") <= figure("p99_ms"), "{report}");
+    assert!(figure("max_gap_ms") > 0.0, "{report}");
+    assert_eq!(cluster.http.get("/v1/kv/quorate-bench/3/0").body.len(), 40);
+
+    cluster.run("bench --clients 0").fails(2, "--clients");
+    cluster.run("bench --seconds nan").fails(2, "--seconds");
+    cluster.run("bench --size 1000000000000").fails(2, "--size can be at most");
+    cluster.kill(&[1, 2, 3, 4]);
+    cluster.run("bench").fails(1, "check that the cluster is running");
+}
