@@ -42,3 +42,8 @@ pub use quorate_client::{
 pub use quorate_node::{NewCluster, Node, NodeBuilder, NodeError};
 #[doc(inline)]
 pub use quorate_replica::{Context, Refusal, Reply, Service, Ticket, Timestamp};
+
+/// Has `cargo test` run the examples of the guide to services.
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/services.md")]
+struct ServicesGuide;
