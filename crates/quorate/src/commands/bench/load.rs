@@ -26,7 +26,7 @@ pub(crate) struct Load {
     /// How many writes are in flight: each client sends its next when its last is answered
     #[arg(long, value_name = "N", default_value_t = 64)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=MAX_CLIENTS))]
-    clients: u32,
+    pub(crate) clients: u32,
 
     /// How long to measure
     #[arg(long, value_name = "S", default_value = "5", value_parser = seconds)]
