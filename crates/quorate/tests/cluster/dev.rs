@@ -5,7 +5,7 @@ use std::{fs, net::TcpListener, os::unix::fs::PermissionsExt, process::Command};
 use quorate::{Health, NodeState};
 use rustix::process::{Pid, Signal};
 
-use crate::harness::{Cluster, Process, Site, is_running, send_signal, wait_until};
+use crate::harness::{Cluster, Http, Process, Site, is_running, send_signal, wait_until};
 
 fn start(site: &Site, options: &str) -> Process {
     site.serve(&format!("dev --port {} {options}", site.port(0)))
@@ -28,15 +28,19 @@ fn the_first_screen_works_as_printed() {
     let lines: Vec<&str> = screen.lines().filter(|line| line.starts_with("  ")).collect();
     let paste = |line: &str| {
         let mut shell = Command::new("sh");
-        shell.args(["-c", &format!("exec {line}")]).current_dir(site.path("")).env("no_proxy", "*");
+        shell.args(["-c", &format!("exec {line}")]).current_dir(site.path(""));
         site.spawn_command(&mut shell, &[])
     };
     let [put, get, status, kill, restart] = lines[..] else { panic!("{screen}") };
-    paste(put).wait().ok();
+    // The tests do not depend on curl, so these two are sent as it would send them.
+    let (http, path) = (Http::from_ready_line(&screen), "/v1/kv/greeting");
+    assert_eq!(put, format!("  curl -X PUT -d hello http://{}{path}", http.address));
+    assert_eq!(get, format!("  curl http://{}{path}", http.address));
+    http.send("PUT", path, &[("Content-Type", "application/x-www-form-urlencoded")], "hello").ok();
     assert!(paste(status).wait().ok().contains("4 of 4 nodes up"));
     paste(kill).wait().ok();
     dev.wait_for_stderr("node 1 has died");
-    assert_eq!(paste(get).wait().ok(), "hello");
+    assert_eq!(http.get(path).ok(), "hello");
     assert!(paste(status).wait().ok().contains("degraded: 3 of 4 nodes up"));
     assert!(dev.stderr().contains(restart.trim()), "{}", dev.stderr());
 

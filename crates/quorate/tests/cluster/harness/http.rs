@@ -22,7 +22,7 @@ pub(crate) struct Response {
 }
 
 impl Http {
-    pub(super) fn from_ready_line(line: &str) -> Self {
+    pub(crate) fn from_ready_line(line: &str) -> Self {
         let address = line.split(' ').find_map(|word| word.strip_prefix("http://"));
         let config = Agent::config_builder().proxy(None).http_status_as_error(false);
         let agent = config.timeout_global(Some(DEADLINE)).build().into();
