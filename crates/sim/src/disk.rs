@@ -5,9 +5,11 @@ use std::{collections::BTreeMap, sync::Arc};
 use fastrand::Rng;
 use quorate_replica::{
     Job, JobDone,
-    state::MemoryStorage,
+    state::{Change, MemoryStorage, Storage},
     wal::{SECTOR_BYTES, Segment, Write},
 };
+
+use crate::plan::pick;
 
 #[derive(Debug, Default)]
 pub(crate) struct Disk {
@@ -46,6 +48,16 @@ impl Disk {
             self.apply(&write, || rng.u32(..2) < luck);
         }
         self.job.take().filter(|_| rng.bool()).map(Job::run);
+    }
+
+    /// Flips a bit in one page of the state.
+    pub(crate) fn rot(&self, rng: &mut Rng) {
+        let id = pick(rng, &self.storage.pages_since(0).expect("memory does not fail"));
+        let mut page = self.storage.page(id).ok().flatten().expect("it was listed").to_vec();
+        let at = rng.usize(..page.len());
+        page[at] ^= 1 << rng.u8(..8);
+        let change = Change { put_pages: vec![(id, page.into())], ..Change::default() };
+        self.storage.commit(change).expect("memory does not fail");
     }
 
     fn apply(&mut self, write: &Write, mut reaches_disk: impl FnMut() -> bool) {

@@ -44,6 +44,9 @@ pub struct Counts {
     pub partitions: u64,
     pub checkpoints: u64,
     pub state_transfers: u64,
+    /// Times that a node found its own state damaged, or unlike the others'.
+    pub damage_noticed: u64,
+    pub divergence_noticed: u64,
     pub equivocations_proved: u64,
     pub wrong_replies_noticed: u64,
 }
@@ -58,6 +61,8 @@ impl std::ops::AddAssign for Counts {
         self.partitions += other.partitions;
         self.checkpoints += other.checkpoints;
         self.state_transfers += other.state_transfers;
+        self.damage_noticed += other.damage_noticed;
+        self.divergence_noticed += other.divergence_noticed;
         self.equivocations_proved += other.equivocations_proved;
         self.wrong_replies_noticed += other.wrong_replies_noticed;
     }

@@ -27,6 +27,8 @@ pub(crate) struct Plan {
     pub(crate) traitors: BTreeMap<NodeId, Treachery>,
     /// Honest nodes that are down for the whole of the calm.
     pub(crate) doomed: Vec<NodeId>,
+    /// An honest node whose state now and then goes wrong, on disk or in execution.
+    pub(crate) unlucky: Option<NodeId>,
     pub(crate) ordering: Config,
     pub(crate) rules: Rules,
     pub(crate) storm: Duration,
@@ -70,6 +72,7 @@ impl Plan {
             quorums: Quorums::new(nodes, byzantine, crashes).expect("the sizes are legal"),
             traitors: ids[..traitors].iter().map(|id| (*id, pick(rng, &Treachery::ALL))).collect(),
             doomed: ids[traitors..][..doomed].to_vec(),
+            unlucky: (traitors + doomed < byzantine).then(|| ids[nodes - 1]),
             ordering,
             rules: Rules {
                 checkpoint_blocks: pick(rng, &[2, 5, 20, 200]),
@@ -102,6 +105,7 @@ impl fmt::Display for Plan {
         )?;
         self.traitors.iter().try_for_each(|(node, kind)| write!(f, ", node {node}: {kind}"))?;
         self.doomed.iter().try_for_each(|node| write!(f, ", node {node} stops for good"))?;
+        self.unlucky.iter().try_for_each(|node| write!(f, ", node {node}'s state goes wrong"))?;
         let Config { fast_lane, max_patience, .. } = self.ordering;
         write!(
             f,

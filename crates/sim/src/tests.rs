@@ -19,6 +19,7 @@ fn betrayed(seed: u64, traitors: &[(u16, Treachery)]) -> Plan {
         quorums: Quorums::new(4, 1, 0).unwrap(),
         traitors: traitors.iter().map(|(node, kind)| (NodeId(*node), *kind)).collect(),
         doomed: Vec::new(),
+        unlucky: None,
         ..Plan::draw(seed)
     }
 }
@@ -40,6 +41,13 @@ fn every_traitor_is_survived_as_leader_and_as_follower_and_the_provable_ones_are
         assert_eq!(counts.wrong_replies_noticed > 0, kind == Treachery::Lie, "{kind}");
         assert_eq!(counts.equivocations_proved > 0, kind == Treachery::Equivocate, "{kind}");
     }
+}
+
+#[test]
+fn a_node_whose_state_goes_wrong_notices_and_repairs_it() {
+    let counts =
+        run_all((0..20).map(|seed| Plan { unlucky: Some(NodeId(2)), ..betrayed(seed, &[]) }));
+    assert!(counts.damage_noticed > 0 && counts.divergence_noticed > 0, "{counts:?}");
 }
 
 #[test]

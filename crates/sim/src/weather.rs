@@ -32,6 +32,10 @@ impl World<'_> {
             5 | 6 => self.partition(&nodes),
             _ => self.network.cut.clear(),
         }
+        if let Some(node) = self.plan.unlucky.filter(|_| self.rng.u32(..3) == 0) {
+            self.machines[&node].spoil_state(&mut self.rng);
+            self.narrate(|_| format!("{node:?}'s state goes wrong"));
+        }
         let gap = up_to(&mut self.rng, 2 * self.plan.blow_gap);
         self.schedule(gap, Event::Blow);
     }

@@ -101,7 +101,7 @@ impl<'a> World<'a> {
             users: (0..USERS)
                 .map(|n| User::new(n, &members, key.clone(), plan.think, rng.fork()))
                 .collect(),
-            checker: Checker::new(plan.traitors.keys().copied()),
+            checker: Checker::new(&plan),
             network: Network { stormy: true, cut: Default::default() },
             time: Duration::ZERO,
             user_key: key.public(),
@@ -356,7 +356,9 @@ impl<'a> World<'a> {
         let honest = self.machines.iter().filter(|(id, _)| !self.plan.traitors.contains_key(id));
         let mut statuses =
             honest.filter_map(|(id, machine)| Some((id, machine.replica.as_ref()?.status())));
-        let lagging = statuses.find(|(_, status)| status.position < self.checker.counts.blocks);
+        let lagging = statuses.find(|(_, status)| {
+            status.transferring || status.position < self.checker.counts.blocks
+        });
         let lagging =
             lagging.map(|(node, status)| format!("node {node} is stuck at {}", status.position));
         match self.users.iter().find_map(|user| user.unfinished(&self.checker)).or(lagging) {

@@ -14,7 +14,7 @@ use quorate_protocol::{
 };
 use quorate_replica::{Checkpoint, Notice, PeerMessage, Replica};
 
-use crate::Counts;
+use crate::{Counts, plan::Plan};
 
 /// An error says what was violated.
 pub(crate) type Verdict = Result<(), String>;
@@ -22,6 +22,7 @@ pub(crate) type Verdict = Result<(), String>;
 #[derive(Debug)]
 pub(crate) struct Checker {
     traitors: BTreeSet<NodeId>,
+    unlucky: Option<NodeId>,
     log: BTreeMap<u64, Digest>,
     /// How far each node's log has been compared.
     compared: BTreeMap<NodeId, u64>,
@@ -33,9 +34,10 @@ pub(crate) struct Checker {
 }
 
 impl Checker {
-    pub(crate) fn new(traitors: impl Iterator<Item = NodeId>) -> Self {
+    pub(crate) fn new(plan: &Plan) -> Self {
         Self {
-            traitors: traitors.collect(),
+            traitors: plan.traitors.keys().copied().collect(),
+            unlucky: plan.unlucky,
             log: BTreeMap::new(),
             compared: BTreeMap::new(),
             checkpoints: BTreeMap::new(),
@@ -63,7 +65,7 @@ impl Checker {
     pub(crate) fn check_message(&mut self, node: NodeId, message: &PeerMessage) -> Verdict {
         match message {
             _ if self.traitors.contains(&node) => Ok(()),
-            PeerMessage::Attest(checkpoint, _) => {
+            PeerMessage::Attest(checkpoint, _) if self.unlucky != Some(node) => {
                 let position = checkpoint.position();
                 let first = *self.checkpoints.entry(position).or_insert(**checkpoint);
                 self.counts.checkpoints = self.checkpoints.len() as u64;
@@ -120,6 +122,10 @@ impl Checker {
             Notice::Fault(fault) if self.traitors.contains(&fault.node) => {
                 self.counts.equivocations_proved +=
                     u64::from(matches!(fault.offence, Offence::Equivocation(_)));
+            }
+            Notice::Damaged(_) if self.unlucky == Some(node) => self.counts.damage_noticed += 1,
+            Notice::Diverged { .. } if self.unlucky == Some(node) => {
+                self.counts.divergence_noticed += 1
             }
             Notice::Fault(_) | Notice::Diverged { .. } | Notice::Damaged(_) => {
                 return Err(format!("node {node} says, with no cause: {notice}"));
