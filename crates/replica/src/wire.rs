@@ -171,3 +171,6 @@ pub enum Polled {
     /// The events up to and including this revision are no longer kept.
     Compacted { through: u64 },
 }
+
+#[cfg(test)]
+mod tests;

@@ -12,6 +12,7 @@ mod crashes;
 mod deployment;
 mod dev;
 mod faults;
+mod formats;
 mod gateway;
 mod refusals;
 mod shapes;
