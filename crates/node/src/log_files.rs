@@ -57,13 +57,11 @@ impl LogFiles {
             self.begin(write.segment, write.keep_from)?;
         }
         let (file, length) = self.current.as_mut().expect("a segment begins at offset 0");
-        let frame_bytes = write.frame.len() as u64;
-        file.write_all_at(&write.frame, write.offset)?;
-        file.write_all_at(&write.frame, write.offset + frame_bytes)?;
-        let end = write.offset + 2 * frame_bytes;
+        file.write_all_at(&write.bytes, write.offset)?;
+        let end = write.offset + write.bytes.len() as u64;
         if end > *length {
             // Only a small batch gains enough to pay for writing the space twice.
-            let ahead = if write.frame.len() < GROWTH_BYTES / 32 { GROWTH_BYTES } else { 0 };
+            let ahead = if write.bytes.len() < GROWTH_BYTES / 16 { GROWTH_BYTES } else { 0 };
             file.write_all_at(&vec![0; ahead], end)?;
             *length = end + ahead as u64;
         }
@@ -98,8 +96,8 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let (mut files, _) = LogFiles::open(dir.path()).unwrap();
         for (segment, keep_from) in [(1, 1), (2, 1), (3, 1), (4, 1), (5, 4)] {
-            let frame = vec![segment as u8; 4096];
-            files.write(&Write { segment, offset: 0, frame, keep_from }).unwrap();
+            let bytes = vec![segment as u8; 8192];
+            files.write(&Write { segment, offset: 0, bytes, keep_from }).unwrap();
         }
         let (_, segments) = LogFiles::open(dir.path()).unwrap();
         let found: Vec<_> = segments.iter().map(|(n, bytes)| (*n, bytes[0], bytes[8191])).collect();

@@ -31,7 +31,7 @@ impl Sandbox {
         let mut genesis = Genesis::administered_by(key.public());
         adjust(&mut genesis);
         let pages = Pages::new(Arc::new(MemoryStorage::default()), 1 << 20);
-        let tree = update::merge(&pages, None, &genesis.layer(), 0).expect("nothing is read");
+        let tree = update::merge(&pages, None, &genesis.writes(), 0).expect("nothing is read");
         let change = Change { put_pages: tree.written, ..Change::default() };
         pages.storage().commit(change).expect("memory does not fail");
         let executor = Executor::new(services, State::new(pages, tree.root));

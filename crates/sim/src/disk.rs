@@ -69,8 +69,8 @@ impl Disk {
         }
         let file = self.segments.get_mut(&write.segment).expect("a segment begins at offset 0");
         let start = usize::try_from(write.offset).expect("segments are small");
-        file.resize(file.len().max(start + 2 * write.frame.len()), 0);
-        let sectors = write.frame.chunks(SECTOR_BYTES).chain(write.frame.chunks(SECTOR_BYTES));
+        file.resize(file.len().max(start + write.bytes.len()), 0);
+        let sectors = write.bytes.chunks(SECTOR_BYTES);
         for (place, sector) in file[start..].chunks_mut(SECTOR_BYTES).zip(sectors) {
             if reaches_disk() {
                 place.copy_from_slice(sector);

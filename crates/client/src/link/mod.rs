@@ -27,7 +27,7 @@ use crate::config::Address;
 
 /// A connection that has not become a link by now is dropped.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
-/// A dialler waits this long after its first failure, and twice as long after each further one...
+/// A dialler waits this long after its first failure, and a quarter longer after each further one...
 const FIRST_REDIAL: Duration = Duration::from_millis(10);
 /// ...up to this, so that a node that returns is back in use at once.
 const LAST_REDIAL: Duration = Duration::from_millis(200);
@@ -183,7 +183,7 @@ impl Dialler {
                 pause = FIRST_REDIAL;
             }
             sleep(pause).await;
-            pause = (pause * 2).min(LAST_REDIAL);
+            pause = (pause + pause / 4).min(LAST_REDIAL);
         }
     }
 }

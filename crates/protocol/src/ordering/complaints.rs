@@ -25,6 +25,10 @@ impl Complaints {
         Self { since, ..Self::default() }
     }
 
+    pub(super) fn excuse_until(&mut self, instant: Instant) {
+        self.since = instant;
+    }
+
     pub(super) fn note_delivery(&mut self, reached_deadline: bool) {
         self.due_since.take_if(|_| reached_deadline);
     }

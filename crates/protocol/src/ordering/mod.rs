@@ -107,8 +107,7 @@ impl Ordering {
             now,
             log: Log::new(anchor.header),
             pool: Pool::default(),
-            // Nodes that are started together do not come up at the same instant.
-            peers: Peers::new(notary.peers(), now.instant + config.leader_timeout),
+            peers: Peers::new(notary.peers(), now.instant),
             fetcher: Fetcher::new(notary.me()),
             paused: false,
             deadline: None,

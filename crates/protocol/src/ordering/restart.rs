@@ -31,6 +31,8 @@ impl Ordering {
                 ordering.outputs.clear();
             }
         }
+        // Nodes that are started together do not come up at the same instant, nor do their links.
+        ordering.complaints.excuse_until(now.instant + config.leader_timeout);
         // A leader that has voted may have sent proposals that it no longer remembers.
         if ordering.ballot.last_vote() != ordering.epoch.root {
             ordering.lead = None;

@@ -175,7 +175,7 @@ fn the_recovery_block_holds_what_the_leader_kept_back() {
     let mut cluster = Cluster::new();
     let bundle = cluster.bundle(0, 0);
     cluster.submit(&bundle, &[2, 3]);
-    cluster.pass(300, |_, _, message| !matches!(message, Message::Forward(_)));
+    cluster.pass(800, |_, _, message| !matches!(message, Message::Forward(_)));
     assert_eq!(cluster.places(), [(1, 1); 4]);
     assert_eq!(cluster.block(4, 1).bundles()[0].hash(), bundle.hash());
 }

@@ -40,7 +40,7 @@ pub(crate) fn format(
     identity: &Identity,
     genesis: &Genesis,
 ) -> Result<(), Unreadable> {
-    let tree = update::merge(pages, None, &genesis.layer(), 0)?;
+    let tree = update::merge(pages, None, &genesis.writes(), 0)?;
     let checkpoint = Checkpoint { anchor: Anchor::genesis(members), root: tree.root };
     let base = Stable { checkpoint, signatures: Default::default() };
     let notes = vec![note(IDENTITY_NOTE, &(FORMAT, identity)), note(BASE_NOTE, &base)];
@@ -105,7 +105,7 @@ fn prepare(pages: &Pages, task: Task) -> Result<(Change, TaskDone), Unreadable> 
     Ok(match task {
         Task::Merge { root, layer, anchor } => {
             let position = anchor.header.slot;
-            let tree = update::merge(pages, Some(root), &layer, position)?;
+            let tree = update::merge(pages, Some(root), layer.writes(), position)?;
             let notes = vec![note(format!("{REPLACED_NOTE}{position}"), &tree.replaced)];
             let change = Change { put_pages: tree.written, notes, ..Change::default() };
             (change, TaskDone::Merged(Checkpoint { anchor, root: tree.root }))

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use quorate_protocol::Timestamp;
 
 use super::keys::Space;
-use crate::state::State;
+use crate::state::{Key, State};
 
 #[derive(Debug)]
 pub(super) struct Agenda {
@@ -20,7 +20,7 @@ impl Agenda {
         Self { space, earliest: Some(Timestamp::default()), exact: false }
     }
 
-    fn key(&self, time: Timestamp, item: &[u8]) -> Vec<u8> {
+    fn key(&self, time: Timestamp, item: &[u8]) -> Key {
         self.space.key(&[&time.as_millis().to_be_bytes(), item].concat())
     }
 

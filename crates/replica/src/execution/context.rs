@@ -10,7 +10,11 @@ use super::{
     keys::{Space, name_length},
     limits::{MAX_CALL_BYTES, MAX_CALL_EVENTS, MAX_KEY_BYTES, MAX_VALUE_BYTES},
 };
-use crate::{Refusal, Ticket, state::State, wire::Outcome};
+use crate::{
+    Refusal, Ticket,
+    state::{Key, State},
+    wire::Outcome,
+};
 
 /// A service's view of the replica during one call: who calls, when, and the service's own state.
 ///
@@ -138,7 +142,7 @@ impl Context<'_> {
         }
     }
 
-    fn own(&self, key: &[u8]) -> Vec<u8> {
+    fn own(&self, key: &[u8]) -> Key {
         Space::Service.named(self.service, key)
     }
 

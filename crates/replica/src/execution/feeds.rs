@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{keys::Space, stored};
 use crate::{
-    state::State,
+    state::{Key, State},
     wire::{Event, as_bytes},
 };
 
@@ -134,7 +134,7 @@ impl Feed {
     }
 }
 
-fn run_key(feed: &str, last_revision: u64) -> Vec<u8> {
+fn run_key(feed: &str, last_revision: u64) -> Key {
     Space::Events.named(feed, &last_revision.to_be_bytes())
 }
 

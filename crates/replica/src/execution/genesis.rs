@@ -6,7 +6,7 @@ use quorate_protocol::codec;
 use serde::{Deserialize, Serialize};
 
 use super::{keys::Space, stored};
-use crate::state::{Layer, State};
+use crate::state::{State, Writes};
 
 /// Numbers on which all replicas must agree, and which therefore live in the state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -77,12 +77,12 @@ impl Genesis {
         Self { rules: Rules::default(), credentials: vec![admin] }
     }
 
-    pub(crate) fn layer(&self) -> Layer {
+    pub(crate) fn writes(&self) -> Writes {
         let credentials =
             self.credentials.iter().map(|c| (Space::Credential.key(&c.key.0), codec::encode(c)));
         credentials
             .chain([(Space::Rules.key(&[]), codec::encode(&self.rules))])
-            .map(|(key, value)| (Bytes::from(key), Some(Bytes::from(value))))
+            .map(|(key, value)| (key, Some(Bytes::from(value))))
             .collect()
     }
 }

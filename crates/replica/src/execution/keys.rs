@@ -1,5 +1,7 @@
 //! How the state's keys are laid out: a byte that names the space, then that space's own key.
 
+use crate::state::Key;
+
 /// The values are part of the format.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Space {
@@ -24,14 +26,20 @@ pub(super) enum Space {
 }
 
 impl Space {
-    pub(super) fn key(self, rest: &[u8]) -> Vec<u8> {
-        [&[self as u8], rest].concat()
+    pub(super) fn key(self, rest: &[u8]) -> Key {
+        join(&[&[self as u8], rest])
     }
 
     /// A key under `name`, whose length goes first so that no name is a prefix of another.
-    pub(super) fn named(self, name: &str, rest: &[u8]) -> Vec<u8> {
-        [&[self as u8, name_length(name)], name.as_bytes(), rest].concat()
+    pub(super) fn named(self, name: &str, rest: &[u8]) -> Key {
+        join(&[&[self as u8, name_length(name)], name.as_bytes(), rest])
     }
+}
+
+fn join(parts: &[&[u8]]) -> Key {
+    let mut key = Key::with_capacity(parts.iter().map(|part| part.len()).sum());
+    parts.iter().for_each(|part| key.extend_from_slice(part));
+    key
 }
 
 pub(super) fn name_length(name: &str) -> u8 {

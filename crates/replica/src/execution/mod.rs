@@ -119,7 +119,7 @@ impl Executor {
         // Twice what the block can have added, so that clearing keeps ahead.
         for _ in 0..2 * (self.ticket.call + bundles.len() as u64) {
             let Some(key) = self.expiries.take_due(&mut self.state, time) else { break };
-            self.state.delete(key.to_vec());
+            self.state.delete(key[..].into());
             self.state.commit();
         }
         match self.state.unreadable() {

@@ -13,6 +13,7 @@ use super::{
 };
 use crate::{
     Refusal,
+    state::Key,
     wire::{Answer, Outcome, Request},
 };
 
@@ -31,7 +32,7 @@ pub(crate) fn is_open(bundle: &Bundle, time: Timestamp) -> bool {
     time < ends && ends <= time + MAX_SESSION
 }
 
-fn session_key((signer, session): SessionKey) -> Vec<u8> {
+fn session_key((signer, session): SessionKey) -> Key {
     let (ends, nonce) = (session.ends.as_millis().to_be_bytes(), session.nonce.to_be_bytes());
     Space::Session.key(&[&ends[..], &nonce, &signer.0].concat())
 }

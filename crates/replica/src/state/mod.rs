@@ -4,27 +4,21 @@
 //! Writes since then lie over it in memory. At a checkpoint the current [`Layer`] is frozen, which
 //! takes no time, and merged into the tree in the background while execution goes on above it.
 
+mod layer;
 mod page;
 mod storage;
 pub(crate) mod tree;
 pub(crate) mod update;
 
-use std::{
-    cell::OnceCell,
-    collections::{BTreeMap, VecDeque},
-    ops::Bound,
-    sync::Arc,
-};
+use std::{cell::OnceCell, collections::VecDeque, ops::Bound, sync::Arc};
 
 use bytes::Bytes;
+pub(crate) use layer::{Key, Layer, Writes};
 pub(crate) use page::Page;
 pub use page::{PageId, PageRef};
 pub use storage::{Change, MemoryStorage, Storage, StorageError};
 pub use tree::Unreadable;
 use tree::{Cursor, Pages};
-
-/// Writes that the tree does not hold yet. `None` is a deletion.
-pub(crate) type Layer = BTreeMap<Bytes, Option<Bytes>>;
 
 /// Roughly what a layer spends on an entry besides its bytes.
 const ENTRY_OVERHEAD: usize = 128;
@@ -42,7 +36,7 @@ pub(crate) struct State {
     frozen: VecDeque<Arc<Layer>>,
     committed: Layer,
     committed_bytes: usize,
-    open: Layer,
+    open: Writes,
     open_bytes: usize,
     unreadable: OnceCell<Unreadable>,
 }
@@ -55,7 +49,7 @@ impl State {
             frozen: VecDeque::new(),
             committed: Layer::new(),
             committed_bytes: 0,
-            open: Layer::new(),
+            open: Writes::new(),
             open_bytes: 0,
             unreadable: OnceCell::new(),
         }
@@ -63,7 +57,7 @@ impl State {
 
     /// Newest first.
     fn layers(&self) -> impl Iterator<Item = &Layer> {
-        [&self.open, &self.committed].into_iter().chain(self.frozen.iter().rev().map(Arc::as_ref))
+        [&self.committed].into_iter().chain(self.frozen.iter().rev().map(Arc::as_ref))
     }
 
     fn checked<T>(&self, read: Result<Option<T>, Unreadable>) -> Option<T> {
@@ -78,7 +72,7 @@ impl State {
     }
 
     pub(crate) fn get(&self, key: &[u8]) -> Option<Bytes> {
-        match self.layers().find_map(|layer| layer.get(key)) {
+        match self.open.get(key).or_else(|| self.layers().find_map(|layer| layer.get(key))) {
             Some(written) => written.clone(),
             None => self.checked(self.pages.get(self.root, key)),
         }
@@ -87,19 +81,21 @@ impl State {
     /// The entries from `start` on whose keys begin with `prefix`, in order.
     pub(crate) fn scan(
         &self,
-        prefix: Vec<u8>,
+        prefix: Key,
         start: &[u8],
     ) -> impl Iterator<Item = (Bytes, Bytes)> + use<'_> {
         let start = start.max(&prefix);
         let range = (Bound::Included(start), Bound::Unbounded);
+        let layers = [&self.open].into_iter().chain(self.layers().map(Layer::writes));
         let mut layers: Vec<_> =
-            self.layers().map(|layer| layer.range::<[u8], _>(range).peekable()).collect();
+            layers.map(|layer| layer.range::<[u8], _>(range).peekable()).collect();
         let mut cursor = Cursor::new(&self.pages, self.root, start);
         let mut stored = self.checked(cursor.next());
         std::iter::from_fn(move || {
             loop {
-                let written = layers.iter_mut().filter_map(|layer| Some(layer.peek()?.0));
-                let key = written.chain(stored.as_ref().map(|entry| &entry.0)).min()?.clone();
+                let written = layers.iter_mut().filter_map(|layer| Some(&layer.peek()?.0[..]));
+                let key = written.chain(stored.as_ref().map(|entry| &entry.0[..])).min()?;
+                let key = Bytes::copy_from_slice(key);
                 if !key.starts_with(&prefix) {
                     return None;
                 }
@@ -109,7 +105,7 @@ impl State {
                     stored = self.checked(cursor.next());
                 }
                 for layer in layers.iter_mut().rev() {
-                    if let Some((_, newer)) = layer.next_if(|entry| *entry.0 == key) {
+                    if let Some((_, newer)) = layer.next_if(|entry| entry.0[..] == key) {
                         value.clone_from(newer);
                     }
                 }
@@ -120,17 +116,17 @@ impl State {
         })
     }
 
-    pub(crate) fn put(&mut self, key: Vec<u8>, value: Bytes) {
+    pub(crate) fn put(&mut self, key: Key, value: Bytes) {
         self.write(key, Some(value));
     }
 
-    pub(crate) fn delete(&mut self, key: Vec<u8>) {
+    pub(crate) fn delete(&mut self, key: Key) {
         self.write(key, None);
     }
 
-    fn write(&mut self, key: Vec<u8>, value: Option<Bytes>) {
+    fn write(&mut self, key: Key, value: Option<Bytes>) {
         self.open_bytes += ENTRY_OVERHEAD + key.len() + value.as_ref().map_or(0, Bytes::len);
-        self.open.insert(key.into(), value);
+        self.open.insert(key, value);
     }
 
     /// What the open transaction has written.
@@ -159,7 +155,7 @@ impl State {
     pub(crate) fn freeze(&mut self) {
         assert!(self.open.is_empty());
         self.committed_bytes = 0;
-        self.frozen.push_back(Arc::new(std::mem::take(&mut self.committed)));
+        self.frozen.push_back(Arc::new(std::mem::replace(&mut self.committed, Layer::new())));
     }
 
     /// The tree's root, and the oldest frozen layer, which goes into it next.

@@ -14,7 +14,7 @@ use bytes::Bytes;
 use quorate_crypto::Digest;
 use serde::{Deserialize, Serialize};
 
-pub(super) const ENTRY_HEADER: usize = 6;
+const ENTRY_HEADER: usize = 6;
 const REFERENCE_BYTES: usize = 44;
 
 /// A page's name, which is the same on every replica and is never used again.
@@ -35,9 +35,9 @@ pub struct PageRef {
 }
 
 impl PageRef {
-    pub(super) fn to_bytes(self) -> Bytes {
+    pub(super) fn to_bytes(self) -> Vec<u8> {
         let PageId { position, index } = self.id;
-        [&position.to_le_bytes()[..], &index.to_le_bytes(), &self.hash.0].concat().into()
+        [&position.to_le_bytes()[..], &index.to_le_bytes(), &self.hash.0].concat()
     }
 
     pub(super) fn from_bytes(bytes: &[u8]) -> Option<Self> {
@@ -45,6 +45,47 @@ impl PageRef {
         let (index, hash) = rest.split_first_chunk()?;
         let (position, index) = (u64::from_le_bytes(*position), u32::from_le_bytes(*index));
         Some(Self { id: PageId { position, index }, hash: Digest(hash.try_into().ok()?) })
+    }
+}
+
+/// Entries in a page's encoding, not yet cut into pages.
+#[derive(Debug, Default)]
+pub(super) struct Entries {
+    bytes: Vec<u8>,
+    offsets: Vec<usize>,
+}
+
+impl Entries {
+    pub(super) fn push(&mut self, key: &[u8], value: &[u8]) {
+        self.offsets.push(self.bytes.len());
+        self.bytes.extend(u16::try_from(key.len()).expect("keys are limited").to_le_bytes());
+        self.bytes.extend(u32::try_from(value.len()).expect("values are limited").to_le_bytes());
+        self.bytes.extend_from_slice(key);
+        self.bytes.extend_from_slice(value);
+    }
+
+    pub(super) fn push_from(&mut self, page: &Page, index: usize) {
+        self.offsets.push(self.bytes.len());
+        let start = page.offsets[index];
+        self.bytes.extend_from_slice(&page.bytes[start as usize..page.ranges(start).1.end]);
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.offsets.len()
+    }
+
+    /// How many bytes come before the entry at `index`, or before the end.
+    pub(super) fn offset(&self, index: usize) -> usize {
+        self.offsets.get(index).copied().unwrap_or(self.bytes.len())
+    }
+
+    pub(super) fn size(&self) -> usize {
+        self.bytes.len()
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.bytes.clear();
+        self.offsets.clear();
     }
 }
 
@@ -56,19 +97,12 @@ pub(crate) struct Page {
 }
 
 impl Page {
-    pub(super) fn build(height: u8, entries: &[(Bytes, Bytes)]) -> Self {
-        let size: usize = entries.iter().map(|(k, v)| ENTRY_HEADER + k.len() + v.len()).sum();
-        let mut bytes = Vec::with_capacity(1 + size);
-        let mut offsets = Vec::with_capacity(entries.len());
-        bytes.push(height);
-        for (key, value) in entries {
-            offsets.push(u32::try_from(bytes.len()).expect("pages are small"));
-            bytes.extend(u16::try_from(key.len()).expect("keys are limited").to_le_bytes());
-            bytes.extend(u32::try_from(value.len()).expect("values are limited").to_le_bytes());
-            bytes.extend_from_slice(key);
-            bytes.extend_from_slice(value);
-        }
-        Self { bytes: bytes.into(), offsets }
+    /// The page of those of `entries` that are in `range`.
+    pub(super) fn build(height: u8, entries: &Entries, range: Range<usize>) -> Self {
+        let (start, end) = (entries.offset(range.start), entries.offset(range.end));
+        let moved = |offset: &usize| u32::try_from(1 + offset - start).expect("pages are small");
+        let offsets = entries.offsets[range].iter().map(moved).collect();
+        Self { bytes: [&[height], &entries.bytes[start..end]].concat().into(), offsets }
     }
 
     /// The page that `bytes` hold, if they are the ones that `reference` vouches for.

@@ -1,10 +1,10 @@
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::*;
 
 fn empty_state() -> State {
     let pages = Pages::new(Arc::new(MemoryStorage::default()), 64 * 1024);
-    let update = update::merge(&pages, None, &Layer::new(), 0).unwrap();
+    let update = update::merge(&pages, None, &Writes::new(), 0).unwrap();
     pages.storage().commit(Change { put_pages: update.written, ..Change::default() }).unwrap();
     State::new(pages, update.root)
 }
@@ -12,7 +12,7 @@ fn empty_state() -> State {
 /// Merges the oldest frozen layer, and returns how many pages that wrote.
 fn merge(state: &mut State, position: u64) -> usize {
     let (root, layer) = state.next_merge().unwrap();
-    let update = update::merge(&state.pages, Some(root), &layer, position).unwrap();
+    let update = update::merge(&state.pages, Some(root), layer.writes(), position).unwrap();
     let written = update.written.len();
     let change = Change { put_pages: update.written, delete_pages: update.replaced, notes: vec![] };
     state.pages.storage().commit(change).unwrap();
@@ -49,12 +49,12 @@ fn the_state_behaves_as_a_map_and_leaks_no_page() {
                 let key = key(rng.u32(..500));
                 if rng.u32(..100) < deletions {
                     model.remove(&key);
-                    state.delete(key);
+                    state.delete(key.into());
                 } else {
                     let size = if rng.u32(..50) == 0 { 20_000 } else { rng.usize(..300) };
                     let value = Bytes::from(vec![rng.u8(..); size]);
                     model.insert(key.clone(), value.clone());
-                    state.put(key, value);
+                    state.put(key.into(), value);
                 }
             }
             if rng.u32(..5) == 0 {
@@ -69,7 +69,11 @@ fn the_state_behaves_as_a_map_and_leaks_no_page() {
             let (prefix, start) = (format!("0{}", rng.u32(..5)).into_bytes(), key(rng.u32(..500)));
             let expected = model.range(start.clone()..).filter(|e| e.0.starts_with(&prefix));
             let expected: Vec<_> = expected.map(|(k, v)| (k.clone().into(), v.clone())).collect();
-            assert_eq!(state.scan(prefix, &start).collect::<Vec<_>>(), expected, "seed {seed}");
+            assert_eq!(
+                state.scan(prefix.into(), &start).collect::<Vec<_>>(),
+                expected,
+                "seed {seed}"
+            );
             assert!((0..500).all(|n| state.get(&key(n)).as_ref() == model.get(&key(n))));
             let stored = state.pages.storage().pages_since(0).unwrap();
             assert_eq!(reachable(&state), stored.into_iter().collect(), "seed {seed}");
@@ -82,11 +86,11 @@ fn the_state_behaves_as_a_map_and_leaks_no_page() {
 fn one_write_to_a_large_state_rewrites_one_path_and_changes_the_hash() {
     let mut state = empty_state();
     for n in 0..50_000_u32 {
-        state.put(n.to_be_bytes().to_vec(), vec![0; 100].into());
+        state.put(n.to_be_bytes()[..].into(), vec![0; 100].into());
     }
     assert!(checkpoint(&mut state, 1) > 600);
     let before = state.root.hash;
-    state.put(25_000_u32.to_be_bytes().to_vec(), vec![1; 100].into());
+    state.put(25_000_u32.to_be_bytes()[..].into(), vec![1; 100].into());
     assert_eq!(checkpoint(&mut state, 2), 3);
     assert_ne!(state.root.hash, before);
 }
@@ -94,7 +98,7 @@ fn one_write_to_a_large_state_rewrites_one_path_and_changes_the_hash() {
 #[test]
 fn a_flipped_bit_is_noticed_rather_than_read() {
     let mut state = empty_state();
-    state.put(b"key".to_vec(), "value".into());
+    state.put(b"key"[..].into(), "value".into());
     checkpoint(&mut state, 1);
     let mut bytes = state.pages.read(state.root).unwrap().bytes().to_vec();
     *bytes.last_mut().unwrap() ^= 1;

@@ -9,13 +9,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{Layer, Page, PageId, PageRef, Unreadable, page::ENTRY_HEADER, tree::Pages};
+use super::{Page, PageId, PageRef, Unreadable, Writes, page::Entries, tree::Pages};
 
 /// Just under two 4 KiB disk pages, leaving room for the database's own header.
 const PAGE_BYTES: usize = 8000;
 
-type Entry = (Bytes, Bytes);
-type Write<'a> = (&'a Bytes, &'a Option<Bytes>);
+type Write<'a> = (&'a [u8], Option<&'a [u8]>);
 
 /// A new version of the tree.
 #[derive(Debug)]
@@ -26,27 +25,33 @@ pub(crate) struct Update {
     pub(crate) replaced: Vec<PageId>,
 }
 
-/// The tree at `root`, or an empty one, with `layer` applied, as the checkpoint at `position`.
+/// The tree at `root`, or an empty one, with `writes` applied, as the checkpoint at `position`.
 pub(crate) fn merge(
     pages: &Pages,
     root: Option<PageRef>,
-    layer: &Layer,
+    writes: &Writes,
     position: u64,
 ) -> Result<Update, Unreadable> {
     let mut merger = Merger { pages, position, written: Vec::new(), replaced: Vec::new() };
-    let writes: Vec<Write<'_>> = layer.iter().collect();
+    let writes: Vec<Write<'_>> =
+        writes.iter().map(|(key, value)| (&key[..], value.as_deref())).collect();
     let top = match root {
         Some(root) => merger.replace(root)?,
-        None => Arc::new(Page::build(0, &[])),
+        None => Arc::new(Page::build(0, &Entries::default(), 0..0)),
     };
-    let mut entries = merger.apply(&top, &writes)?;
-    let mut height = if entries.is_empty() { 0 } else { top.height() };
+    let mut entries = Entries::default();
+    merger.apply(&top, &writes, &mut entries)?;
+    let mut height = if entries.len() == 0 { 0 } else { top.height() };
     // An inner page with one child is that child, so a tree that has shrunk loses a level.
     while height == 0 || entries.len() > 1 {
-        entries = merger.pack(height, &entries, true);
-        height += 1;
+        let mut parents = Entries::default();
+        if entries.len() == 0 {
+            merger.write(Page::build(0, &entries, 0..0), &mut parents);
+        }
+        merger.pack(height, &mut entries, &mut parents);
+        (entries, height) = (parents, height + 1);
     }
-    let root = PageRef::from_bytes(&entries[0].1).expect("an inner entry holds a reference");
+    let root = Page::build(height, &entries, 0..1).child(0);
     Ok(Update { root, written: merger.written, replaced: merger.replaced })
 }
 
@@ -63,78 +68,72 @@ impl Merger<'_> {
         self.pages.load(reference)
     }
 
-    /// The entries that `page` should hold after `writes`, however many they are.
-    fn apply(&mut self, page: &Page, mut writes: &[Write<'_>]) -> Result<Vec<Entry>, Unreadable> {
+    /// Appends the entries that `page` should hold after `writes`, however many they are.
+    fn apply(
+        &mut self,
+        page: &Page,
+        mut writes: &[Write<'_>],
+        entries: &mut Entries,
+    ) -> Result<(), Unreadable> {
         if page.height() == 0 {
-            return Ok(apply_to_leaf(page, writes));
+            apply_to_leaf(page, writes, entries);
+            return Ok(());
         }
-        let mut entries = Vec::with_capacity(page.len());
         // The contents of neighbouring children, to be cut into pages afresh.
-        let mut run: Vec<Entry> = Vec::new();
+        let mut run = Entries::default();
         for index in 0..page.len() {
             let within =
                 |write: &Write<'_>| index + 1 == page.len() || write.0 < page.key(index + 1);
             let mine = writes.split_off(..writes.partition_point(within)).unwrap_or_default();
             // A remnant takes in its neighbour, so that deletions do not leave a tree of crumbs.
-            if !mine.is_empty() || (!run.is_empty() && size(&run) < PAGE_BYTES / 4) {
+            if !mine.is_empty() || (1..PAGE_BYTES / 4).contains(&run.size()) {
                 let child = self.replace(page.child(index))?;
-                run.extend(self.apply(&child, mine)?);
+                self.apply(&child, mine, &mut run)?;
             } else {
-                entries.extend(self.pack(page.height() - 1, &std::mem::take(&mut run), false));
-                entries.push(page.entry(index));
+                self.pack(page.height() - 1, &mut run, entries);
+                entries.push_from(page, index);
             }
         }
-        entries.extend(self.pack(page.height() - 1, &run, false));
-        Ok(entries)
+        self.pack(page.height() - 1, &mut run, entries);
+        Ok(())
     }
 
-    /// Cuts `entries` into pages of about equal size, and returns their parent's entries for them.
-    fn pack(&mut self, height: u8, mut entries: &[Entry], at_least_one: bool) -> Vec<Entry> {
-        let total = size(entries);
-        let target = total / total.div_ceil(PAGE_BYTES).max(1);
+    /// Empties `entries` into pages of about equal size, and appends an entry for each to `parents`.
+    fn pack(&mut self, height: u8, entries: &mut Entries, parents: &mut Entries) {
+        let target = entries.size() / entries.size().div_ceil(PAGE_BYTES).max(1);
         // Two children for each inner page make the tree narrow upwards, however long keys are.
         let fewest = if height == 0 { 1 } else { 2 };
-        let mut parents = Vec::new();
-        while !entries.is_empty() || (at_least_one && parents.is_empty()) {
-            let (mut count, mut bytes) = (0, 0);
-            while let Some(next) = entries.get(count..=count).map(size)
-                && (count < fewest || (bytes < target && bytes + next <= PAGE_BYTES))
-            {
-                count += 1;
-                bytes += next;
-            }
-            parents.push(self.write(height, entries.split_off(..count).unwrap_or_default()));
+        let mut start = 0;
+        while start < entries.len() {
+            let size = |end| entries.offset(end) - entries.offset(start);
+            let is_full = |end: &usize| size(*end) >= target || size(end + 1) > PAGE_BYTES;
+            let end = (start + fewest..entries.len()).find(is_full).unwrap_or(entries.len());
+            self.write(Page::build(height, entries, start..end), parents);
+            start = end;
         }
-        parents
+        entries.clear();
     }
 
-    fn write(&mut self, height: u8, entries: &[Entry]) -> Entry {
-        let page = Page::build(height, entries);
+    fn write(&mut self, page: Page, parents: &mut Entries) {
         let index = u32::try_from(self.written.len()).expect("a layer is limited");
         let id = PageId { position: self.position, index };
-        let reference = PageRef { id, hash: page.hash() };
+        let first_key = if page.len() == 0 { &[] } else { page.key(0) };
+        parents.push(first_key, &PageRef { id, hash: page.hash() }.to_bytes());
         self.written.push((id, page.bytes().clone()));
         if page.bytes().len() <= PAGE_BYTES + 1 {
             self.pages.remember(id, Arc::new(page));
         }
-        (entries.first().map(|entry| entry.0.clone()).unwrap_or_default(), reference.to_bytes())
     }
 }
 
-fn apply_to_leaf(page: &Page, writes: &[Write<'_>]) -> Vec<Entry> {
-    let mut entries = Vec::with_capacity(page.len() + writes.len());
+fn apply_to_leaf(page: &Page, writes: &[Write<'_>], entries: &mut Entries) {
     let mut old = (0..page.len()).peekable();
     for (key, value) in writes {
         while let Some(index) = old.next_if(|index| page.key(*index) < *key) {
-            entries.push(page.entry(index));
+            entries.push_from(page, index);
         }
         old.next_if(|index| page.key(*index) == *key);
-        entries.extend(value.iter().map(|value| ((*key).clone(), value.clone())));
+        value.inspect(|value| entries.push(key, value));
     }
-    entries.extend(old.map(|index| page.entry(index)));
-    entries
-}
-
-fn size(entries: &[Entry]) -> usize {
-    entries.iter().map(|(key, value)| ENTRY_HEADER + key.len() + value.len()).sum()
+    old.for_each(|index| entries.push_from(page, index));
 }

@@ -48,8 +48,8 @@ pub struct Write {
     /// An `offset` of 0 starts this segment.
     pub segment: u64,
     pub offset: u64,
-    /// To be written twice, back to back.
-    pub frame: Vec<u8>,
+    /// Both copies of the frame.
+    pub bytes: Vec<u8>,
     /// Segments with lower numbers are no longer needed.
     pub keep_from: u64,
 }
@@ -117,7 +117,7 @@ impl Writer {
     pub(crate) fn append(&mut self, record: &Record) {
         if self.unwritten.is_empty() {
             let start = *self.starts.back().expect("a segment has been begun");
-            let mut frame = Vec::with_capacity(SECTOR_BYTES);
+            let mut frame = Vec::with_capacity(2 * SECTOR_BYTES);
             frame.resize(HEADER_BYTES, 0);
             self.unwritten.push_back(Batch { start, frame });
         }
@@ -164,8 +164,9 @@ impl Writer {
         let fields = [&MAGIC, numbers.as_flattened()].concat();
         header.copy_from_slice(&[&fields[..], &checksum(&self.salt, &fields, records).0].concat());
         frame.resize(frame.len().next_multiple_of(SECTOR_BYTES), 0);
-        self.cursor = Some((segment, offset + 2 * frame.len() as u64));
-        Some(Write { segment, offset, frame, keep_from: self.starts[0].segment })
+        frame.extend_from_within(..);
+        self.cursor = Some((segment, offset + frame.len() as u64));
+        Some(Write { segment, offset, bytes: frame, keep_from: self.starts[0].segment })
     }
 
     pub(crate) fn handle_synced(&mut self) {

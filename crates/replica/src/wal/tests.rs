@@ -16,7 +16,7 @@ fn flush(writer: &mut Writer, segments: &mut Vec<Segment>) {
         }
         let bytes = &mut segments.last_mut().unwrap().1;
         assert_eq!(bytes.len() as u64, write.offset);
-        bytes.extend(write.frame.repeat(2));
+        bytes.extend(write.bytes);
         writer.handle_synced();
     }
 }
