@@ -78,8 +78,8 @@ impl TryFrom<OrderingTable> for Ordering {
             pipeline: table.pipeline.unwrap_or(default.pipeline),
         };
         // A link that is silent for much longer counts as dead.
-        if !(Duration::from_millis(1)..=Duration::from_secs(5)).contains(&config.heartbeat) {
-            Err("ordering.heartbeat must be from 1ms to 5s")
+        if !(Duration::from_millis(1)..=Duration::from_secs(3)).contains(&config.heartbeat) {
+            Err("ordering.heartbeat must be from 1ms to 3s")
         } else if config.leader_timeout < 2 * config.heartbeat {
             Err("ordering.leader_timeout must be at least twice ordering.heartbeat")
         } else if !(Duration::from_millis(1)..=config.max_patience).contains(&config.min_patience) {
@@ -165,7 +165,7 @@ mod tests {
         for (key, value, cause) in [
             ("ordering.fastlane", "true", "unknown field `fastlane`"),
             ("ordering.fast_lane", "yes", "expected a boolean"),
-            ("ordering.heartbeat", "0s", "from 1ms to 5s"),
+            ("ordering.heartbeat", "0s", "from 1ms to 3s"),
             ("ordering.grace.x", "1", "no such setting"),
             ("format", "2", "no such setting"),
         ] {

@@ -12,7 +12,7 @@ pub struct Config {
     /// So does a bundle that waits eight times longer than bundles lately have, within these bounds.
     pub min_patience: Duration,
     pub max_patience: Duration,
-    /// How long a quorum of votes waits for the rest, before the slower commit path starts.
+    /// The least that a quorum of votes waits for the rest, before the slower commit path starts.
     pub grace: Duration,
     /// How far a block's time may be from this node's clock.
     pub clock_skew: Duration,
@@ -28,7 +28,7 @@ impl Default for Config {
             leader_timeout: Duration::from_millis(500),
             min_patience: Duration::from_millis(200),
             max_patience: Duration::from_secs(2),
-            grace: Duration::from_millis(3),
+            grace: Duration::from_millis(5),
             clock_skew: Duration::from_secs(2),
             pipeline: 4,
         }

@@ -27,6 +27,9 @@ impl Shortcut {
 impl Ordering {
     pub(super) fn handle_vote(&mut self, from: NodeId, id: BlockId, signature: Signature) {
         let (tip, now, quorums) = (self.log.tip().slot, self.now.instant, self.notary.quorums());
+        // Under load every vote is later, and the commit path would only add to the load. A node
+        // that is always just in time can at most double the latency in this way.
+        let grace = self.config.grace.max(self.pool.latency().min(self.config.min_patience) / 2);
         let Some(tally) = self.tallies.open(id.slot, tip) else { return };
         if let Some(&(hash, signed)) = tally.votes.get(&from) {
             if hash != id.hash {
@@ -38,7 +41,7 @@ impl Ordering {
         tally.votes.insert(from, (id.hash, signature));
         let votes = tally.votes_for(id.hash).count();
         if votes >= quorums.quorum() {
-            let grace_ends = *tally.quorum_at.get_or_insert(now) + self.config.grace;
+            let grace_ends = *tally.quorum_at.get_or_insert(now) + grace;
             if votes == quorums.nodes() {
                 // Rule 3. Every honest node has promised this block, so every cut includes it.
                 self.chain.decide(id, tip);

@@ -85,7 +85,8 @@ pub struct Ordering {
     fetcher: Fetcher,
     paused: bool,
     deadline: Option<Timestamp>,
-    next_heartbeat: Instant,
+    /// When the last heartbeat went, and what it said.
+    heartbeat: Option<(Instant, Progress)>,
     outputs: VecDeque<Output>,
 
     // Of the current epoch.
@@ -111,7 +112,7 @@ impl Ordering {
             fetcher: Fetcher::new(notary.me()),
             paused: false,
             deadline: None,
-            next_heartbeat: now.instant,
+            heartbeat: None,
             outputs: VecDeque::new(),
             epoch: anchor.epoch,
             lead: None,
@@ -271,8 +272,8 @@ impl Ordering {
         self.vote();
         self.propose();
         self.fetch();
-        if self.next_heartbeat <= now.instant {
-            self.next_heartbeat = now.instant + self.config.heartbeat;
+        if self.heartbeat_due() <= now.instant {
+            self.heartbeat = Some((now.instant, self.progress()));
             self.announce(Target::Peers);
             self.fetch_reports();
             self.pool.drop_stale(now.instant);
@@ -286,7 +287,7 @@ impl Ordering {
     pub fn poll_timeout(&self) -> Instant {
         let timeouts =
             [self.shortcut.poll_timeout(), self.fetcher.poll_timeout(), self.complaints_timeout()];
-        timeouts.into_iter().flatten().fold(self.next_heartbeat, Instant::min)
+        timeouts.into_iter().flatten().fold(self.heartbeat_due(), Instant::min)
     }
 
     /// A block of the fast lane, delivered or not.

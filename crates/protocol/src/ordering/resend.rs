@@ -6,7 +6,10 @@
 //! anything, and receivers may drop whatever falls outside their windows.
 
 use super::{BlockId, EpochMessage, HORIZON, Message, Ordering, Output, Progress, VOTE_WINDOW};
-use crate::{NodeId, Target};
+use crate::{Instant, NodeId, Target};
+
+/// A follower with nothing to say and nothing to wait for sends only one heartbeat in so many.
+const QUIET_BEATS: u32 = 4;
 
 impl Ordering {
     pub(super) fn progress(&self) -> Progress {
@@ -20,6 +23,18 @@ impl Ordering {
             reports: self.notary.members().ids().filter(has_report).collect(),
             journal: self.recovery.as_ref().map_or(0, |recovery| recovery.journal().len() as u64),
         }
+    }
+
+    pub(super) fn heartbeat_due(&self) -> Instant {
+        let Some((sent_at, last)) = &self.heartbeat else { return self.now.instant };
+        let tip = self.log.tip().slot;
+        let is_quiet = self.epoch.leader != self.notary.me()
+            && (last.epoch, last.tip) == (self.epoch.number, tip)
+            && self.tallies.after(tip).next().is_none()
+            && self.recovery.is_none()
+            && self.pool.waiting_since().is_none()
+            && !self.complains();
+        *sent_at + self.config.heartbeat * if is_quiet { QUIET_BEATS } else { 1 }
     }
 
     pub(super) fn announce(&mut self, target: Target) {

@@ -99,9 +99,9 @@ pub enum Halt {
     Storage(#[from] StorageError),
     #[error("the data has format {0}, which this version of Quorate cannot read")]
     Format(u32),
-    #[error("the data belongs to node {0}")]
+    #[error("the data belongs to node {0}; put this node's own data folder back")]
     OtherNode(NodeId),
-    #[error("the data belongs to another cluster")]
+    #[error("the data belongs to another cluster; put this node's own data folder back")]
     OtherCluster,
     #[error(
         "data is lost: {0}. A node that has forgotten its votes could contradict them, so it \

@@ -13,6 +13,8 @@ use super::{Page, PageId, PageRef, Unreadable, Writes, page::Entries, tree::Page
 
 /// Just under two 4 KiB disk pages, leaving room for the database's own header.
 const PAGE_BYTES: usize = 8000;
+/// So much is gathered before it is cut: enough to fill pages evenly, and small enough for a cache.
+const RUN_BYTES: usize = 8 * PAGE_BYTES;
 
 type Write<'a> = (&'a [u8], Option<&'a [u8]>);
 
@@ -89,6 +91,9 @@ impl Merger<'_> {
             if !mine.is_empty() || (1..PAGE_BYTES / 4).contains(&run.size()) {
                 let child = self.replace(page.child(index))?;
                 self.apply(&child, mine, &mut run)?;
+                if run.size() >= RUN_BYTES {
+                    self.pack(page.height() - 1, &mut run, entries);
+                }
             } else {
                 self.pack(page.height() - 1, &mut run, entries);
                 entries.push_from(page, index);
