@@ -208,7 +208,10 @@ impl Driver {
             Event::Up(sender) => {
                 tracing::info!(node = self.me.0, "linked to node {peer}");
                 self.troubles.remove(&peer);
-                self.peers.insert(peer, (link, sender));
+                if let Some((_, replaced)) = self.peers.insert(peer, (link, sender)) {
+                    // Or a peer could keep any number of old links alive by not reading them.
+                    replaced.abort();
+                }
                 self.replica.handle_peer_up(peer);
             }
             Event::Message(message, _credit) => self.replica.handle_peer(now, peer, message),

@@ -72,6 +72,11 @@ impl Sender {
             Err(_) => self.congested.notify_one(),
         }
     }
+
+    /// Closes the link at once, without waiting for the other end to read what is queued.
+    pub fn abort(self) {
+        self.congested.notify_one();
+    }
 }
 
 fn weight(bytes: usize) -> u32 {

@@ -76,7 +76,9 @@ impl ConsistentBroadcast {
                 Ok(Step::sending(Target::Node(self.sender), echo))
             }
             Message::Echo(signature) => self.handle_echo(from, signature),
-            Message::Close(_) if self.closing.is_some() => Ok(Step::ignored()),
+            Message::Close(closing) if self.closing.is_some() => {
+                self.check(&closing).map(|()| Step::ignored())
+            }
             Message::Close(closing) => {
                 self.check(&closing)?;
                 self.closing = Some(closing);
@@ -85,10 +87,12 @@ impl ConsistentBroadcast {
         }
     }
 
-    /// Whether `closing` is good, or at least needless. This changes nothing.
+    /// Whether `closing` is good, or at least has the value already delivered. This changes nothing.
     pub fn check(&self, closing: &Closing) -> Result<(), Offence> {
-        let good = self.closing.is_some()
-            || self.notary.verifies_quorum(self.statement(&closing.value), &closing.echoes);
+        let good = match &self.closing {
+            Some(delivered) => delivered.value == closing.value,
+            None => self.notary.verifies_quorum(self.statement(&closing.value), &closing.echoes),
+        };
         good.then_some(()).ok_or(Offence::InvalidCertificate)
     }
 

@@ -98,6 +98,9 @@ pub struct Ordering {
     shortcut: Shortcut,
     complaints: Complaints,
     convicted: BTreeSet<NodeId>,
+    /// Nodes that have sent something invalid. Checking costs more than sending, so they get no
+    /// second hearing in the epoch.
+    shunned: BTreeSet<NodeId>,
     recovery: Option<Recovery>,
 }
 
@@ -122,6 +125,7 @@ impl Ordering {
             shortcut: Shortcut::default(),
             complaints: Complaints::default(),
             convicted: BTreeSet::new(),
+            shunned: BTreeSet::new(),
             recovery: None,
             notary,
         };
@@ -139,6 +143,7 @@ impl Ordering {
         self.shortcut = Shortcut::default();
         self.complaints = Complaints::new(self.now.instant);
         self.convicted.clear();
+        self.shunned.clear();
         self.recovery = None;
         for (from, number, message) in self.peers.take_early() {
             self.handle_in_epoch(from, number, message);
@@ -239,7 +244,7 @@ impl Ordering {
                 return peer.keep_early(epoch, message);
             }
         }
-        if epoch != self.epoch.number {
+        if epoch != self.epoch.number || self.shunned.contains(&from) {
             return;
         }
         match message {
@@ -314,6 +319,7 @@ impl Ordering {
     }
 
     fn accuse(&mut self, node: NodeId, offence: Offence) {
+        self.shunned.insert(node);
         self.outputs.push_back(Output::Fault(Fault { node, offence }));
     }
 }

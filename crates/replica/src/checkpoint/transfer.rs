@@ -178,12 +178,16 @@ impl Transfer {
 pub(crate) fn serve(pages: &Pages, wanted: &[PageRef]) -> Vec<(PageId, Bytes)> {
     let (mut answer, mut bytes) = (Vec::new(), 0);
     for reference in wanted {
-        let Ok(page) = pages.read(*reference) else { continue };
-        bytes += page.bytes().len();
-        if bytes > ANSWER_BYTES && !answer.is_empty() {
+        let Ok(Some(stored)) = pages.storage().page(reference.id) else { continue };
+        // Counted before it is checked, so that asking with wrong hashes buys no more work.
+        let is_first = bytes == 0;
+        bytes += stored.len();
+        if bytes > ANSWER_BYTES && !is_first {
             break;
         }
-        answer.push((reference.id, page.bytes().clone()));
+        answer.extend(
+            Page::verify(*reference, stored).map(|page| (reference.id, page.bytes().clone())),
+        );
     }
     answer
 }

@@ -29,9 +29,9 @@ use upkeep::Upkeep;
 
 use crate::{
     Genesis, Services, Treachery,
-    checkpoint::{self, Checkpoints, Identity, transfer},
+    checkpoint::{self, Checkpoints, Identity},
     execution::Executor,
-    state::{State, Storage, StorageError, tree::Pages},
+    state::{PageRef, State, Storage, StorageError, tree::Pages},
     traitor::Traitor,
     wal::{self, Segment},
     wire::ToNode,
@@ -70,6 +70,8 @@ pub struct Replica {
     executed: u64,
     checkpoints: Checkpoints,
     upkeep: Upkeep,
+    /// Each peer's latest. One a turn is served, however many it sends.
+    page_requests: BTreeMap<NodeId, Vec<PageRef>>,
     clients: Clients,
     /// The gravest thing known of each node.
     faults: BTreeMap<NodeId, Fault>,
@@ -127,6 +129,7 @@ impl Replica {
             executed: start.position(),
             checkpoints: Checkpoints::new(notary.clone(), base),
             upkeep: Upkeep::default(),
+            page_requests: BTreeMap::new(),
             clients: Clients::default(),
             faults: BTreeMap::new(),
             forked: None,
@@ -172,10 +175,7 @@ impl Replica {
                 checked = self.checkpoints.handle_attestation(from, *checkpoint, signature);
             }
             PeerMessage::Stable(stable) => checked = self.checkpoints.handle_stable(*stable),
-            PeerMessage::FetchPages(wanted) => {
-                let pages = PeerMessage::Pages(transfer::serve(&self.pages, &wanted));
-                self.emit(Output::Peer(Target::Node(from), pages));
-            }
+            PeerMessage::FetchPages(wanted) => drop(self.page_requests.insert(from, wanted)),
             PeerMessage::Pages(pages) => {
                 if let Some(transfer) = &mut self.upkeep.transfer {
                     checked = transfer.handle_pages(now.instant, from, pages);
@@ -205,6 +205,7 @@ impl Replica {
         self.execute();
         self.advance_upkeep()?;
         self.advance_clients();
+        self.serve_pages();
 
         let is_current = self.is_serving() && self.executed == self.ordering.tip();
         self.ordering.set_deadline(is_current.then(|| self.executor.next_deadline()).flatten());

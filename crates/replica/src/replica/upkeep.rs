@@ -7,7 +7,10 @@ use quorate_protocol::{Instant, NodeId, Target, ordering::Anchor};
 use super::{Halt, Notice, Output, PeerMessage, Replica};
 use crate::{
     Job, JobDone, Stable,
-    checkpoint::{MAX_UNSTABLE, Task, TaskDone, transfer::Transfer},
+    checkpoint::{
+        MAX_UNSTABLE, Task, TaskDone,
+        transfer::{self, Transfer},
+    },
     execution::Executor,
     state::{State, Unreadable},
 };
@@ -94,6 +97,13 @@ impl Replica {
             open.map(|(checkpoint, signed)| PeerMessage::Attest(Box::new(*checkpoint), *signed));
         for message in stable.map(PeerMessage::Stable).into_iter().chain(open).collect::<Vec<_>>() {
             self.emit(Output::Peer(Target::Node(peer), message));
+        }
+    }
+
+    pub(super) fn serve_pages(&mut self) {
+        while let Some((peer, wanted)) = self.page_requests.pop_first() {
+            let pages = PeerMessage::Pages(transfer::serve(&self.pages, &wanted));
+            self.emit(Output::Peer(Target::Node(peer), pages));
         }
     }
 
