@@ -22,6 +22,8 @@ impl Ordering {
         let id = |hash| BlockId { slot, hash };
         let proposal =
             tally.proposal.map(|(hash, signed)| (leader, id(hash).proposal(epoch), signed));
+        // Our own proposal may not be on record yet, and the others have their own copies to show.
+        let proposal = proposal.filter(|_| leader != self.notary.me());
         let votes = tally.votes.iter().map(|(node, vote)| (*node, id(vote.0).vote(epoch), vote.1));
         let claims: Vec<_> = proposal.into_iter().chain(votes).collect();
         // An equivocator that spoils its signatures leaves no evidence, but each victim knows.

@@ -280,7 +280,7 @@ impl Ordering {
         if self.heartbeat_due() <= now.instant {
             self.heartbeat = Some((now.instant, self.progress()));
             self.announce(Target::Peers);
-            self.fetch_reports();
+            self.fetch_reports_again();
             self.pool.drop_stale(now.instant);
         }
     }

@@ -9,6 +9,20 @@ use crate::{Instant, NodeId, Quorums, codec};
 const EARLY_MESSAGES: usize = 64;
 const EARLY_BYTES: usize = 4 << 20;
 
+/// Spaces out the repeats of something large. It may only be slow to arrive, and then each repeat
+/// makes the link slower.
+#[derive(Debug, Default)]
+pub(super) struct Backoff(Duration);
+
+impl Backoff {
+    const LONGEST: Duration = Duration::from_secs(4);
+
+    pub(super) fn next(&mut self, shortest: Duration) -> Duration {
+        self.0 = (self.0 * 2).min(Self::LONGEST).max(shortest);
+        self.0
+    }
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Peer {
     pub(super) heard_at: Instant,
@@ -18,6 +32,7 @@ pub(super) struct Peer {
     pub(super) reached: (u64, u64),
     /// It is not sent everything again before this.
     pub(super) next_resend: Instant,
+    pub(super) backoff: Backoff,
     early: Vec<(u64, EpochMessage)>,
     early_bytes: usize,
 }

@@ -8,10 +8,10 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use super::{
     BlockId, Entry, EpochMessage, Fact, Message, Ordering, Output, Report, ReportId, Testimony,
-    log::Ending, report,
+    log::Ending, peers::Backoff, report,
 };
 use crate::{
-    Instance, NodeId, Offence, Target,
+    Instance, Instant, NodeId, Offence, Target,
     agreement::{
         Step, consistent,
         multivalued::{self, Content, MultiValuedAgreement},
@@ -25,6 +25,8 @@ pub(super) struct Recovery {
     reports: BTreeMap<ReportId, Report>,
     /// Proposals that name reports which we lack, one for each proposer.
     unchecked: BTreeMap<NodeId, (Vec<ReportId>, multivalued::Message)>,
+    /// When to ask again for the reports that are lacking.
+    next_fetch: (Instant, Backoff),
     proposed: bool,
     /// The agreed reports and their cut, once they are all in hand.
     outcome: Option<(Vec<Report>, BlockId)>,
@@ -65,6 +67,7 @@ impl Ordering {
             ),
             reports: BTreeMap::new(),
             unchecked: BTreeMap::new(),
+            next_fetch: Default::default(),
             proposed: false,
             outcome: None,
             journal: Vec::new(),
@@ -200,7 +203,16 @@ impl Ordering {
         lacking
     }
 
-    pub(super) fn fetch_reports(&mut self) {
+    pub(super) fn fetch_reports_again(&mut self) {
+        let (now, heartbeat) = (self.now.instant, self.config.heartbeat);
+        if !self.lacking_reports().is_empty() && self.recovery().next_fetch.0 <= now {
+            let (at, backoff) = &mut self.recovery().next_fetch;
+            *at = now + backoff.next(heartbeat);
+            self.fetch_reports();
+        }
+    }
+
+    fn fetch_reports(&mut self) {
         for (target, reports) in self.lacking_reports() {
             let fetch = Message::FetchReports { epoch: self.epoch.number, reports };
             self.outputs.push_back(Output::SendNow(target, fetch));

@@ -45,6 +45,10 @@ impl Ordering {
         let (now, heartbeat) = (self.now.instant, self.config.heartbeat);
         let Some(peer) = self.peers.get_mut(from) else { return };
         let stalled = peer.progress.as_ref().is_none_or(|last| *last == progress);
+        if !stalled {
+            (peer.next_resend, peer.backoff) =
+                (peer.next_resend.min(now + heartbeat), Default::default());
+        }
         let resend = stalled && peer.next_resend <= now && progress.epoch == self.epoch.number;
         if resend {
             peer.next_resend = now + heartbeat / 2;
@@ -116,6 +120,11 @@ impl Ordering {
             messages.extend(report.cloned().map(EpochMessage::Report));
             let said = recovery.said().iter().filter(|(target, _)| target.includes(me, to));
             messages.extend(said.map(|(_, message)| EpochMessage::Agreement(message.clone())));
+        }
+        let is_large =
+            |m: &EpochMessage| matches!(m, EpochMessage::Propose(..) | EpochMessage::Report(_));
+        if let Some(peer) = self.peers.get_mut(to).filter(|_| messages.iter().any(is_large)) {
+            peer.next_resend = self.now.instant + peer.backoff.next(self.config.heartbeat);
         }
         messages.into_iter().for_each(|message| self.send(Target::Node(to), message));
     }

@@ -229,3 +229,38 @@ fn only_a_timely_well_signed_child_of_the_last_vote_gets_a_vote() {
         assert_eq!(cluster.faults, [Fault { node: NodeId(1), offence: Offence::InvalidBlock }]);
     }
 }
+
+#[test]
+fn a_stray_vote_cannot_draw_out_a_leaders_first_proposal_before_it_is_durable() {
+    let mut cluster = Cluster::new();
+    cluster.submit(&cluster.bundle(0, 0), &[1]);
+    let (now, stray) = (cluster.now, BlockId { slot: 1, hash: Default::default() });
+    let vote = EpochMessage::Vote(stray, cluster.notaries[3].sign(stray.vote(0)));
+    let leader = cluster.node(1);
+    leader.handle_message(now, NodeId(4), Message::In(0, vote));
+    leader.advance(now);
+    let mut disputes = 0;
+    while let Some(output) = leader.poll_output() {
+        if let Output::SendNow(_, Message::In(_, message)) = output {
+            let EpochMessage::Dispute(claims) = message else { panic!("{message:?} did not wait") };
+            assert!(claims.iter().all(|claim| claim.0 != NodeId(1)));
+            disputes += 1;
+        }
+    }
+    assert_eq!(disputes, 1);
+}
+
+#[test]
+fn a_proposal_that_seems_not_to_arrive_is_repeated_ever_less_often() {
+    let mut cluster = Cluster::new();
+    let config = Config { min_patience: Duration::MAX / 2, ..Config::default() };
+    cluster.nodes.iter_mut().for_each(|node| node.config = config);
+    cluster.submit(&cluster.bundle(0, 0), &[1]);
+    let sent = std::cell::Cell::new(0);
+    cluster.pass(10_000, |_, to, message| {
+        let is_proposal = matches!(message, Message::In(_, EpochMessage::Propose(..)));
+        sent.set(sent.get() + usize::from(is_proposal && to == 2));
+        !is_proposal
+    });
+    assert!((4..12).contains(&sent.get()), "sent {} times", sent.get());
+}
