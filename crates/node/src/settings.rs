@@ -21,7 +21,7 @@ use crate::{
 
 const HEADING: &str = "# This node's settings. docs/configuration.md lists them.\n";
 const WHAT: &str = "a node's settings (see docs/configuration.md)";
-const DEFAULT_CACHE_MIB: u32 = 16;
+const DEFAULT_CACHE_MIB: u32 = 8;
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
