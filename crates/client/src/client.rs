@@ -118,6 +118,10 @@ impl Client {
         self.with(CallOptions::clone(&self.options).timeout(timeout))
     }
 
+    pub(crate) fn is_keyed(&self) -> bool {
+        self.options.idempotency_key.is_some()
+    }
+
     /// This handle without its idempotency key, which can serve only one request.
     pub(crate) fn unkeyed(&self) -> Self {
         self.with(CallOptions { idempotency_key: None, ..CallOptions::clone(&self.options) })
@@ -206,8 +210,11 @@ impl Client {
         }
         let id = self.shared.next_feed.fetch_add(1, Ordering::Relaxed);
         let poll = Poll { feed: feed.to_owned(), topics, after };
-        self.commands.send(Command::Follow { id, poll }).map_err(|_| closed())?;
-        Ok(Feed { id, commands: self.commands.clone(), pending: None })
+        let cursor = Arc::new(AtomicU64::new(after));
+        self.commands
+            .send(Command::Follow { id, poll, cursor: cursor.clone() })
+            .map_err(|_| closed())?;
+        Ok(Feed { id, commands: self.commands.clone(), pending: None, cursor })
     }
 
     /// Asks every node how it is. This writes nothing to the log, and takes at most a second.

@@ -1,5 +1,10 @@
 //! A stream of a service's events.
 
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering},
+};
+
 use bytes::Bytes;
 use quorate_protocol::codec;
 use quorate_replica::wire;
@@ -56,12 +61,20 @@ impl Event {
 #[derive(Debug)]
 pub struct Feed {
     pub(crate) id: u64,
+    /// The driver moves this only while a reader waits, when nothing is on its way to one.
+    pub(crate) cursor: Arc<AtomicU64>,
     pub(crate) commands: mpsc::UnboundedSender<Command>,
     /// Kept here so that a cancelled [`Self::next`] loses nothing.
     pub(crate) pending: Option<oneshot::Receiver<Result<Vec<wire::Event>, Error>>>,
 }
 
 impl Feed {
+    /// The revision to resume after: every matching event up to it has been returned. While
+    /// [`Self::next`] waits this moves past other topics' events, so a quiet feed can resume too.
+    pub fn cursor(&self) -> u64 {
+        self.cursor.load(Ordering::Relaxed)
+    }
+
     /// Waits, however long it takes, for the next revision that has matching events.
     ///
     /// This can be cancelled and called again without losing one.
@@ -74,6 +87,7 @@ impl Feed {
         let received = pending.await;
         self.pending = None;
         let events = received.map_err(|_| Error::Unavailable("the client is closed".into()))??;
+        self.cursor.store(events[0].revision, Ordering::Relaxed);
         Ok(Revision { number: events[0].revision, events: events.into_iter().map(Event).collect() })
     }
 }

@@ -7,6 +7,7 @@ use std::{
     os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
     str::FromStr,
+    time::Duration,
 };
 
 use serde::{Deserialize, de::DeserializeOwned};
@@ -125,6 +126,24 @@ impl<'de, T: FromStr<Err: fmt::Display>> Deserialize<'de> for Parsed<T> {
     }
 }
 
+/// A duration as users write it: `250ms`, `1m 30s`, `90d`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Span(pub Duration);
+
+impl FromStr for Span {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        // The parser panics on a sum that only just overflows, which these bounds keep far away.
+        let is_modest = text.len() <= 32
+            && text
+                .split(|c: char| !c.is_ascii_digit() && !c.is_whitespace())
+                .all(|n| n.len() <= 10);
+        let parsed = is_modest.then(|| humantime::parse_duration(text).ok()).flatten();
+        parsed.map(Self).ok_or("write a duration as in 250ms, 5s or 90d")
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -142,6 +161,13 @@ mod tests {
         std::fs::write(&path, bytes).unwrap();
         let sample = read_toml::<Sample>(&path, "a sample");
         sample.map(|sample| (sample.format, sample.number.0)).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn a_duration_that_overflows_is_an_error() {
+        assert_eq!("1m 30s".parse(), Ok(Span(Duration::from_secs(90))));
+        assert!("18446744073709551615s1000ms".parse::<Span>().is_err());
+        assert!("1844674407 3709551615s1000ms".parse::<Span>().is_err());
     }
 
     #[test]

@@ -42,6 +42,10 @@ impl Follower {
         Self { quorums: members.quorums(), poll, accounts }
     }
 
+    pub fn cursor(&self) -> u64 {
+        self.poll.after
+    }
+
     /// The polls to send now. A node is not asked for more until what it said has been used.
     pub fn polls(&mut self) -> Vec<(NodeId, Poll)> {
         let cursor = self.poll.after;

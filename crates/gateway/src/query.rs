@@ -4,6 +4,7 @@
 use std::{borrow::Cow, str::FromStr, time::Duration};
 
 use percent_encoding::percent_decode_str;
+use quorate_client::files::Span;
 
 use crate::problem::Problem;
 
@@ -35,7 +36,7 @@ impl Query {
     }
 
     pub(crate) fn duration(&mut self, name: &'static str) -> Result<Option<Duration>, Problem> {
-        let parse = |text: &str| humantime::parse_duration(text).ok();
+        let parse = |text: &str| text.parse().ok().map(|Span(duration)| duration);
         self.parsed(name, "a duration such as 250ms, 5s or 90d", parse)
     }
 

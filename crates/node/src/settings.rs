@@ -40,7 +40,7 @@ pub(crate) struct Settings {
 #[serde(try_from = "OrderingTable")]
 pub(crate) struct Ordering(pub(crate) Config);
 
-type Span = Option<Parsed<humantime::Duration>>;
+type Span = Option<Parsed<files::Span>>;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -66,7 +66,7 @@ impl TryFrom<OrderingTable> for Ordering {
 
     fn try_from(table: OrderingTable) -> Result<Self, Self::Error> {
         let default = Config::default();
-        let or = |span: Span, default: Duration| span.map_or(default, |span| span.0.into());
+        let or = |span: Span, default: Duration| span.map_or(default, |span| span.0.0);
         let config = Config {
             fast_lane: table.fast_lane.unwrap_or(default.fast_lane),
             heartbeat: or(table.heartbeat, default.heartbeat),

@@ -1,6 +1,12 @@
 //! The feeds that a client has open.
 
-use std::collections::BTreeMap;
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+};
 
 use quorate_protocol::{Members, NodeId};
 use quorate_replica::wire::{Event, MAX_POLLS, Poll, Polled, ToNode};
@@ -16,14 +22,18 @@ pub(super) struct Feeds(BTreeMap<u64, OpenFeed>);
 
 struct OpenFeed {
     follower: Follower,
+    cursor: Arc<AtomicU64>,
     reader: Option<FeedReply>,
 }
 
 impl Feeds {
     /// A feed past the limit is not opened, and its reader is told so.
-    pub(super) fn open(&mut self, id: u64, members: &Members, poll: Poll) {
+    pub(super) fn open(&mut self, id: u64, members: &Members, poll: Poll, cursor: Arc<AtomicU64>) {
         if self.0.len() < MAX_POLLS {
-            self.0.insert(id, OpenFeed { follower: Follower::new(members, poll), reader: None });
+            self.0.insert(
+                id,
+                OpenFeed { follower: Follower::new(members, poll), cursor, reader: None },
+            );
         }
     }
 
@@ -70,6 +80,7 @@ impl OpenFeed {
             return drop(reader.send(result.map_err(Error::Compacted)));
         }
         self.reader = Some(reader);
+        self.cursor.store(self.follower.cursor(), Ordering::Relaxed);
         for (node, poll) in self.follower.polls() {
             links.send(node, &ToNode::Poll { id, poll });
         }

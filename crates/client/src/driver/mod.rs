@@ -6,6 +6,7 @@ mod survey;
 
 use std::{
     collections::BTreeMap,
+    sync::{Arc, atomic::AtomicU64},
     time::{Duration, SystemTime},
 };
 
@@ -40,7 +41,7 @@ type CallReply = oneshot::Sender<Result<Outcome, Error>>;
 #[derive(Debug)]
 pub(crate) enum Command {
     Call { request: Bytes, deadline: time::Instant, reply: CallReply, room: OwnedSemaphorePermit },
-    Follow { id: u64, poll: Poll },
+    Follow { id: u64, poll: Poll, cursor: Arc<AtomicU64> },
     Next { id: u64, reply: FeedReply },
     Unfollow { id: u64 },
     Status(oneshot::Sender<Status>),
@@ -119,7 +120,9 @@ impl Driver {
                 let deadline = Instant(deadline.saturating_duration_since(self.started));
                 self.dispatcher.submit(Call { request, deadline, token: (reply, room) });
             }
-            Command::Follow { id, poll } => self.feeds.open(id, &self.cluster.members, poll),
+            Command::Follow { id, poll, cursor } => {
+                self.feeds.open(id, &self.cluster.members, poll, cursor)
+            }
             Command::Next { id, reply } => self.feeds.next(id, reply, &self.links),
             Command::Unfollow { id } => self.feeds.close(id, &self.links),
             Command::Status(reply) => self.surveys.request(reply),

@@ -99,8 +99,9 @@ impl Store {
     /// It waits in line for `wait`, on top of the call's timeout. The lease is the holder: asking
     /// again under it gives the same token, or takes over the same place in line.
     ///
-    /// Cancelling this leaves the line, but the lock may have been granted first. To be sure of not
-    /// holding it, revoke the lease, as [`Self::lock`] does.
+    /// Cancelling this leaves the line, unless the call has an idempotency key; and the lock may
+    /// have been granted first. To be sure of not holding it, revoke the lease, as
+    /// [`Self::lock`] does.
     pub async fn acquire(
         &self,
         name: impl Into<String>,
@@ -110,9 +111,14 @@ impl Store {
         let name = name.into();
         let wait_ms = Some(millis(wait)).filter(|wait_ms| *wait_ms < u64::MAX);
         let patient = self.client.within(self.client.timeout().saturating_add(wait)).store();
-        let request = Request::Withdraw { name: name.clone(), lease };
-        let mut withdrawal = OnDrop { store: self, request: Some(request) };
-        let response = patient.call(Request::Lock { name, lease, wait_ms }).await;
+        // A retry under an idempotency key must be the same request, and find it still in line.
+        let attempt =
+            (!self.client.is_keyed()).then(|| getrandom::u64().expect("the system has entropy"));
+        let request =
+            attempt.map(|attempt| Request::Withdraw { name: name.clone(), lease, attempt });
+        let mut withdrawal = OnDrop { store: self, request };
+        let attempt = attempt.unwrap_or(0);
+        let response = patient.call(Request::Lock { name, lease, wait_ms, attempt }).await;
         withdrawal.request = None;
         extract!(response?, Response::Locked { token } => token)
     }

@@ -50,6 +50,11 @@ impl Store {
 }
 
 impl Watch {
+    /// The revision to resume after. It moves on while [`Self::next`] waits and other keys change.
+    pub fn cursor(&self) -> u64 {
+        self.0.cursor()
+    }
+
     /// Waits, however long it takes, for the next revision that changes a watched key.
     ///
     /// This can be cancelled and called again without losing one.

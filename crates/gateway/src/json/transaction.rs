@@ -2,6 +2,7 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use quorate_client::{
+    files::Span,
     files::decode_text,
     store::{Condition, LeaseId, Lifetime, Operation, Transaction},
 };
@@ -101,10 +102,10 @@ impl TryFrom<OperationFields> for ParsedOperation {
     fn try_from(fields: OperationFields) -> Result<Self, Self::Error> {
         let OperationFields { get, put, delete, add, amount, lease, ttl, .. } = fields;
         let value = value(fields.value, fields.value_base64)?;
-        let lifetime = match (lease, ttl.as_deref().map(humantime::parse_duration)) {
+        let lifetime = match (lease, ttl.as_deref().map(str::parse)) {
             (None, None) => Lifetime::Forever,
             (Some(lease), None) => lease.into(),
-            (None, Some(Ok(ttl))) => ttl.into(),
+            (None, Some(Ok(Span(ttl)))) => ttl.into(),
             (None, Some(Err(_))) => return Err("`ttl` is a duration such as \"250ms\" or \"90d\""),
             (Some(_), Some(_)) => return Err(OPERATIONS),
         };

@@ -86,6 +86,10 @@ pub(super) async fn list(mut call: Call) -> Answer {
 pub(super) async fn transact(mut call: Call) -> Answer {
     let store = call.store()?;
     let transaction = json::parse_transaction(&call.body(json::MAX_TRANSACTION_BYTES).await?);
+    // Its response may be large, and cannot be refused once it has run.
+    if !call.shared.bodies.has_room(0) {
+        return Err(crate::call::out_of_room());
+    }
     let transacted = store.transact(transaction.map_err(Problem::malformed)?).await?;
     Ok(at(transacted.revision, Json(json::transacted(&transacted))))
 }

@@ -13,18 +13,19 @@ use serde_json::{Value, json};
 use tokio::{sync::OwnedSemaphorePermit, time::timeout};
 
 use super::Answer;
-use crate::{Shared, call::Call, json, problem::Problem};
+use crate::{Shared, budget::SMALL_BYTES, call::Call, json, problem::Problem};
 
 const HEARTBEAT: Duration = Duration::from_secs(15);
 /// How long the head of a resumed watch waits, so that "too far back" can be its status.
 const FIRST_WAIT: Duration = Duration::from_millis(100);
+
+const ROOM_PAUSE: Duration = Duration::from_millis(50);
 
 struct Watcher {
     shared: Arc<Shared>,
     watch: Watch,
     /// Fetched and not yet sent.
     first: Option<Changes>,
-    revision: u64,
     _place: OwnedSemaphorePermit,
 }
 
@@ -48,8 +49,8 @@ pub(super) async fn watch(mut call: Call) -> Answer {
         None => None,
     };
 
-    let watcher = Watcher { shared: call.shared, watch, first, revision, _place: place };
-    let opening = stream::iter([watcher.line(&watcher.quiet())]);
+    let watcher = Watcher { shared: call.shared, watch, first, _place: place };
+    let opening = stream::iter([watcher.line(&quiet(revision))]);
     let rest = stream::unfold(Some(watcher), |watcher| async {
         let mut watcher = watcher?;
         Some(match watcher.next().await {
@@ -61,24 +62,29 @@ pub(super) async fn watch(mut call: Call) -> Answer {
     Ok(([(CONTENT_TYPE, "application/x-ndjson")], body).into_response())
 }
 
+fn quiet(revision: u64) -> Value {
+    json!({ "revision": revision, "changes": [] })
+}
+
 impl Watcher {
     async fn next(&mut self) -> Result<Value, Problem> {
         let changes = match self.first.take() {
             Some(changes) => changes,
             None => tokio::select! {
                 changes = self.watch.next() => changes?,
-                () = tokio::time::sleep(HEARTBEAT) => return Ok(self.quiet()),
+                () = tokio::time::sleep(HEARTBEAT) => return Ok(quiet(self.watch.cursor())),
                 () = self.shared.stopped() => {
                     return Err(Problem::unavailable("the gateway is stopping; resume on another"));
                 }
             },
         };
-        self.revision = changes.revision;
+        // A line cannot be refused as a response can, so it waits for room.
+        let values = changes.changes.iter().filter_map(|change| change.value.as_ref());
+        let bytes: usize = values.map(Bytes::len).sum();
+        while bytes > SMALL_BYTES && !self.shared.bodies.has_room(bytes) {
+            tokio::time::sleep(ROOM_PAUSE).await;
+        }
         Ok(json::changes(&changes))
-    }
-
-    fn quiet(&self) -> Value {
-        json!({ "revision": self.revision, "changes": [] })
     }
 
     fn line(&self, value: &Value) -> Bytes {

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use quorate_client::{CallOptions, Client};
+use quorate_client::{CallOptions, Client, files::Span};
 
 use super::{Failure, process};
 
@@ -71,7 +71,7 @@ impl Connection {
 
 /// Parses a duration such as `250ms` or `90d`, for `#[arg(value_parser)]`.
 pub(crate) fn duration(text: &str) -> Result<Duration, String> {
-    humantime::parse_duration(text).map_err(|_| "write a duration as in 250ms, 5s or 90d".into())
+    text.parse().map(|Span(duration)| duration).map_err(String::from)
 }
 
 fn positive_duration(text: &str) -> Result<Duration, String> {

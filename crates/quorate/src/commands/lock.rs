@@ -3,11 +3,17 @@
 //! The command stays in this process's group, so that it keeps the terminal. The lock is released
 //! only after the command has ended, and if the lock is lost first the command is stopped.
 
-use std::{ffi::OsString, os::unix::process::ExitStatusExt, process::ExitStatus, time::Duration};
+use std::{
+    ffi::OsString,
+    io::{self, IsTerminal},
+    os::unix::process::ExitStatusExt,
+    process::ExitStatus,
+    time::Duration,
+};
 
 use quorate_client::{
     Error,
-    store::{LockGuard, LockOptions},
+    store::{LockGuard, LockOptions, Transaction},
 };
 use quorate_gateway::json;
 use rustix::process::{Pid, Signal, kill_process};
@@ -62,6 +68,11 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
             Some((program, rest)) => supervise(&args.name, &lock, program, rest, signals).await,
             None => hold(&args, &lock, signals).await,
         };
+        // This process may have been paused past the lease's end while the command ran on.
+        let still_held = || store.transact(Transaction::new().when(lock.condition()));
+        let was_lost = result.is_ok() && still_held().await.is_ok_and(|checked| !checked.succeeded);
+        let result =
+            if was_lost { Err(Failure::new("the lock was lost before the end")) } else { result };
         if let Err(error) = lock.release().await {
             let cause = match error {
                 Error::OutcomeUnknown(cause) => cause,
@@ -110,7 +121,10 @@ async fn supervise(
     let cause = loop {
         tokio::select! {
             status = child.wait() => return pass_on(status.map_err(failed)?),
-            signal = signals.next() => send(&child, signal),
+            // A terminal sends its Ctrl-C to the command itself.
+            signal = signals.next() => if signal != Signal::INT || !io::stdin().is_terminal() {
+                send(&child, signal);
+            },
             cause = lock.lost() => break cause,
         }
     };

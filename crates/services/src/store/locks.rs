@@ -35,6 +35,7 @@ struct Wait {
     place: u64,
     ticket: Ticket,
     until: Option<Timestamp>,
+    attempt: u64,
 }
 
 fn read(context: &Context<'_>, name: &str) -> Result<Option<Record>, Refusal> {
@@ -69,6 +70,7 @@ pub(super) fn acquire(
     name: &str,
     lease: LeaseId,
     wait_ms: Option<u64>,
+    attempt: u64,
 ) -> Result<Reply<Response>, Refusal> {
     let attachment = Attachment::Lock(name);
     let Some(mut record) = read(context, name)? else {
@@ -84,7 +86,7 @@ pub(super) fn acquire(
     }
 
     let until = wait_ms.map(|wait_ms| context.time() + Duration::from_millis(wait_ms));
-    let mut wait = Wait { place: record.next_place, ticket: context.ticket(), until };
+    let mut wait = Wait { place: record.next_place, ticket: context.ticket(), until, attempt };
     if let Some(Claim::Waiting(earlier)) = claim(context, name, lease)? {
         let message = "a later request for the lock under the same lease took this one's place";
         answer(context, name, lease, earlier, Err(Refusal::new(code::WITHDRAWN, message)));
@@ -116,7 +118,12 @@ pub(super) fn withdraw(
     context: &mut Context<'_>,
     name: &str,
     lease: LeaseId,
+    attempt: u64,
 ) -> Result<(), Refusal> {
+    if !matches!(claim(context, name, lease)?, Some(Claim::Waiting(wait)) if wait.attempt == attempt)
+    {
+        return Ok(());
+    }
     let refusal = Refusal::new(code::WITHDRAWN, "the request for the lock was withdrawn");
     stop_waiting(context, name, lease, refusal)
 }

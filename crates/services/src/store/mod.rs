@@ -53,11 +53,11 @@ impl Service for Store {
             Request::KeepAlive { lease } => Response::Lease(leases::keep_alive(context, lease)?),
             Request::InspectLease { lease } => Response::Lease(leases::inspect(context, lease)?),
             Request::Revoke { lease } => end_lease(context, lease).map(|()| Response::Done)?,
-            Request::Lock { name, lease, wait_ms } => {
-                return locks::acquire(context, &name, lease, wait_ms);
+            Request::Lock { name, lease, wait_ms, attempt } => {
+                return locks::acquire(context, &name, lease, wait_ms, attempt);
             }
-            Request::Withdraw { name, lease } => {
-                locks::withdraw(context, &name, lease).map(|()| Response::Done)?
+            Request::Withdraw { name, lease, attempt } => {
+                locks::withdraw(context, &name, lease, attempt).map(|()| Response::Done)?
             }
             Request::Unlock { name, token } => {
                 locks::unlock(context, &name, token).map(|()| Response::Done)?

@@ -34,9 +34,10 @@ pub enum Request {
     Revoke { lease: LeaseId },
     /// `Locked`, once `lease` holds the lock. It waits in line for `wait_ms`, or else for as long
     /// as the lease lasts. Asking again gives the same token, or keeps the same place in line.
-    Lock { name: String, lease: LeaseId, wait_ms: Option<u64> },
-    /// `Done`, and `lease` is not in line. A lock that it already holds stays held.
-    Withdraw { name: String, lease: LeaseId },
+    /// `attempt` is any number by which the caller can withdraw this request and no later one.
+    Lock { name: String, lease: LeaseId, wait_ms: Option<u64>, attempt: u64 },
+    /// `Done`, and that attempt of `lease` is not in line. A lock that it already holds stays held.
+    Withdraw { name: String, lease: LeaseId, attempt: u64 },
     /// `Done`. It names the token, so that a late unlock cannot release a later hold.
     Unlock { name: String, token: u64 },
     /// `Holder`.

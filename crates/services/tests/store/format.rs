@@ -50,7 +50,7 @@ fn requests() -> Vec<Request> {
         Request::KeepAlive { lease },
         Request::InspectLease { lease },
         Request::InspectLock { name: name() },
-        Request::Withdraw { name: name(), lease },
+        Request::Withdraw { name: name(), lease, attempt: 7 },
         Request::Unlock { name: name(), token: 2 },
         Request::Revoke { lease },
     ]

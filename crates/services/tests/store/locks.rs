@@ -53,8 +53,10 @@ fn a_waiter_that_gives_up_never_gets_the_lock() {
         (rig.wait("l", dying, None), code::NO_SUCH_LEASE),
     ];
     for lease in [withdrawn, holder] {
-        rig.call(Request::Withdraw { name: "l".into(), lease }).unwrap();
+        rig.call(Request::Withdraw { name: "l".into(), lease, attempt: 7 }).unwrap();
     }
+    // An earlier attempt's withdrawal, arriving late, must leave this one waiting.
+    rig.call(Request::Withdraw { name: "l".into(), lease: impatient, attempt: 6 }).unwrap();
     rig.0.advance(SECOND);
     rig.call(unlock(token)).unwrap();
     assert_eq!(rig.holder("l"), None);

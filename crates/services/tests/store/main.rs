@@ -96,7 +96,7 @@ impl Rig {
 }
 
 fn lock(name: &str, lease: LeaseId, wait_ms: Option<u64>) -> Request {
-    Request::Lock { name: name.into(), lease, wait_ms }
+    Request::Lock { name: name.into(), lease, wait_ms, attempt: 7 }
 }
 
 fn token(response: Response) -> u64 {
