@@ -1,7 +1,7 @@
 //! What sets repository ids: three pragmas, `typeid` and `typeprefix`.
 //!
-//! `#pragma prefix` stands in for the names of all the scopes around it, and lasts to the end of its
-//! scope or file. An included file starts with none. `typeprefix` instead goes before the whole
+//! `#pragma prefix` stands in for the names of all the scopes around it, and lasts to the end of
+//! its scope or file. An included file starts with none. `typeprefix` instead goes before the whole
 //! scoped name of all that a scope ever holds.
 
 use super::Parser;

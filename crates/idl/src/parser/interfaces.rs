@@ -147,7 +147,7 @@ impl Parser<'_> {
         }
         if is_oneway && !(operation.outputs.is_empty() && operation.raises.is_empty()) {
             return name.at.fail(format!(
-                "`{}` is oneway, so it must return void, take only `in` parameters and raise nothing",
+                "`{}` is oneway, so it can have no result, `out`, `inout` or `raises`",
                 name.text
             ));
         }

@@ -148,7 +148,7 @@ impl Macros {
         Ok(arguments)
     }
 
-    /// The body with arguments in place of parameters, and `#` and `##` applied, placed `at` the call.
+    /// The body, placed `at` the call, with its arguments put in, and `#` and `##` applied.
     fn substitute(
         &mut self,
         body: &[Token],
