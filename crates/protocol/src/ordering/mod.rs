@@ -383,6 +383,11 @@ impl Ordering {
 
     fn accuse(&mut self, node: NodeId, offence: Offence) {
         self.shunned.insert(node);
+        // One of so many is honest, so the fault is here: after a rollback that nobody noticed, right
+        // answers to what we no longer remember saying look wrong. Deaf, we would never catch up.
+        if self.shunned.len() >= self.notary.quorums().witnesses() {
+            self.shunned.clear();
+        }
         self.outputs.push_back(Output::Fault(Fault { node, offence }));
     }
 }

@@ -267,3 +267,30 @@ fn a_proposal_that_seems_not_to_arrive_is_repeated_ever_less_often() {
     });
     assert!((4..12).contains(&sent.get()), "sent {} times", sent.get());
 }
+
+#[test]
+fn a_node_that_was_rolled_back_unnoticed_still_hears_those_whom_it_wrongly_accuses() {
+    use crate::agreement::{consistent, multivalued::Content};
+    // The round gets as far as the echoes, and no reminder arrives.
+    let stalling = |_: usize, _: usize, message: &Message| match message {
+        Message::In(_, EpochMessage::Agreement(message)) => matches!(
+            message.content,
+            Content::Broadcast(consistent::Message::Send(_) | consistent::Message::Echo(_))
+        ),
+        Message::Reminder(..) | Message::FetchReports { .. } => false,
+        _ => true,
+    };
+    let mut cluster = Cluster::new();
+    (2..=4).for_each(|node| cluster.node(node).handle_link_down(NodeId(1)));
+    cluster.pass(300, stalling);
+    cluster.records[0].clear();
+    *cluster.node(1) = cluster.restored(1);
+    cluster.pass(2000, stalling);
+    for peer in 2..=4 {
+        let accusation = Fault { node: NodeId(peer), offence: Offence::BadSignature };
+        assert!(cluster.faults.contains(&accusation), "{:?}", cluster.faults);
+    }
+    cluster.pass(2000, |_, _, message| !matches!(message, Message::Reminder(..)));
+    let places = cluster.places();
+    assert!(places[0].0 > 0 && places == [places[0]; 4], "{places:?}");
+}

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use quorate_crypto::{Digest, cipher::Ciphertext, sharing::Secret};
 use quorate_protocol::{Bundle, NodeId, Session, ordering::Block};
-use quorate_replica::{BlockShares, seal};
+use quorate_replica::{BlockShares, limits::MAX_SESSION, seal};
 
 use super::Verdict;
 
@@ -43,9 +43,13 @@ impl Seals {
 
     /// Blocks come in the log's order, each once.
     pub(super) fn note_block(&mut self, block: &Block) {
+        let time = block.header().time;
         for (index, bundle) in block.bundles().iter().enumerate() {
             let next = self.sessions.entry(bundle.session()).or_default();
-            let is_in_turn = bundle.number() == *next;
+            // A bundle whose session ends too far ahead may come again, and run then.
+            let is_open =
+                time < bundle.session().ends && bundle.session().ends <= time + MAX_SESSION;
+            let is_in_turn = is_open && bundle.number() == *next;
             *next += u64::from(is_in_turn);
             if seal::contents(bundle).is_some() {
                 self.blocks.insert(block.id().slot, block.clone());
