@@ -154,6 +154,15 @@ impl Client {
         self.options.is_sealed
     }
 
+    /// A few digits that tell this cluster from others.
+    #[doc(hidden)]
+    pub fn cluster_tag(&self) -> String {
+        self.shared.config.cluster.members.cluster().0[..8]
+            .iter()
+            .map(|it| format!("{it:02x}"))
+            .collect()
+    }
+
     /// Whether `quorate dev` made the cluster.
     #[doc(hidden)]
     pub fn is_dev(&self) -> bool {

@@ -29,6 +29,8 @@ pub struct ServiceSummary {
     pub style: String,
     /// Where gateways offer it, unless they are told otherwise.
     pub listen: Option<String>,
+    /// The addresses that its object references list. Only an `iiop` service has any.
+    pub gateways: Vec<String>,
     /// Whether it has, right now, the copies and spare nodes for all that it is to tolerate.
     pub protected: bool,
     /// What it survives when it is protected, in words.
@@ -157,6 +159,7 @@ impl ServiceSummary {
             protocol: spec.dialect.split('/').next().unwrap_or_default().to_owned(),
             style: rules.style.to_string(),
             listen: details["listen"].as_str().map(str::to_owned),
+            gateways: card.gateways.addresses,
             protected: serving == rules.size() && serving + usize::from(spares) >= rules.nodes(),
             resists: resists(rules, byzantine),
             resists_intrusion: byzantine > 0 && usize::from(rules.wrong) >= byzantine,

@@ -68,7 +68,8 @@ pub(crate) async fn serve(listener: TcpListener, shared: Arc<Shared>, shutdown: 
     }
     drop(listener);
     shared.stopping.send_replace(true);
-    drop(timeout(GRACE, async { while connections.join_next().await.is_some() {} }).await);
+    let own = async { while connections.join_next().await.is_some() {} };
+    drop(timeout(GRACE, async { tokio::join!(own, shared.hosted.drain()) }).await);
 }
 
 async fn converse(mut stream: TcpStream, router: Router, shared: Arc<Shared>) {

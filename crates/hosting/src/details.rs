@@ -7,7 +7,8 @@ use quorate_crypto::Digest;
 use quorate_services::hosting::{Spec, Style};
 use quorate_wire::{
     Belief, Hooks, Protocol,
-    http::{Http, Route, matches_any},
+    http::Http,
+    iiop::{self, Iiop},
     redis::Redis,
     tcp::Tcp,
 };
@@ -39,6 +40,7 @@ pub enum Wire {
     Http(Http),
     Redis,
     Tcp(Tcp),
+    Iiop(iiop::Options),
 }
 
 impl Default for Wire {
@@ -85,19 +87,12 @@ impl Details {
             Wire::Http(http) => Arc::new(http.clone()),
             Wire::Redis => Arc::new(Redis),
             Wire::Tcp(tcp) => Arc::new(tcp.clone()),
+            Wire::Iiop(options) => Arc::new(Iiop::new(options)),
         }
     }
 
     pub fn has_images(&self) -> bool {
         self.folder || self.hooks.get.is_some() || self.wire == Wire::Redis
-    }
-
-    /// False where a route believes one copy, whose reply may then rightly differ from the others'.
-    pub fn is_voted(&self, request: &Bytes) -> bool {
-        let Wire::Http(Http { routes, .. }) = &self.wire else { return true };
-        let votes = |route: &Route| route.style.is_none_or(|style| style == Belief::Voting);
-        let matches = |route: &&Route| matches_any(std::slice::from_ref(&route.pattern), request);
-        routes.iter().all(votes) || routes.iter().find(matches).is_none_or(votes)
     }
 
     /// Whether a copy is handed a request without saying when it has run it.
@@ -120,6 +115,7 @@ impl Details {
         match &self.wire {
             Wire::Http(_) => "http".into(),
             Wire::Redis => "redis".into(),
+            Wire::Iiop(_) => "iiop".into(),
             Wire::Tcp(tcp) if tcp.datagrams => "udp".into(),
             Wire::Tcp(tcp) => format!("tcp/{}", serde_json::json!(tcp.framing)),
         }

@@ -21,7 +21,7 @@ use std::path::Path;
 
 use bytes::Bytes;
 use flate2::bufread::MultiGzDecoder;
-use rustix::fs::{AtFlags, CWD, Dir, FileType, Mode, OFlags, mkdirat, openat, statat};
+use rustix::fs::{AtFlags, CWD, Dir, FileType, Mode, OFlags, mkdirat, openat, statat, unlinkat};
 
 use image::{Item, MAX_ENTRIES, Writer};
 
@@ -68,6 +68,38 @@ pub fn unpack(image: &[u8], dir: &Path) -> Result<(), String> {
         open.extend(folder);
     }
     Ok(())
+}
+
+/// One file directly in `dir`, of at most `limit` bytes. None if there is none.
+pub fn read_file(dir: &Path, name: &str, limit: usize) -> Result<Option<Bytes>, String> {
+    let read = || {
+        let (file, about) = open_file(&open_folder(CWD, dir.as_os_str())?, bare(name)?)?;
+        if about.len() > limit as u64 {
+            return Err(io::ErrorKind::FileTooLarge.into());
+        }
+        let mut contents = Vec::new();
+        file.take(about.len()).read_to_end(&mut contents).map(|_| contents)
+    };
+    match read() {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        read => read.map(|it| Some(it.into())).map_err(|error| unreadable(name.as_ref(), error)),
+    }
+}
+
+/// Puts a new file in place of whatever has that name directly in `dir`.
+pub(crate) fn write_file(dir: &Path, name: &str, contents: &[u8]) -> Result<(), String> {
+    let write = || {
+        let (folder, name) = (open_folder(CWD, dir.as_os_str())?, bare(name)?);
+        _ = unlinkat(&folder, name, AtFlags::empty());
+        create(&folder, name, &Item::File { contents, is_executable: false }).map(drop)
+    };
+    write().map_err(|error| format!("cannot write {name} in the copy's folder: {error}"))
+}
+
+/// A longer path could lead through a link.
+fn bare(name: &str) -> io::Result<&OsStr> {
+    let bare = Some(OsStr::new(name)).filter(|_| !name.contains('/'));
+    bare.ok_or_else(|| io::Error::other("it is not a bare name"))
 }
 
 /// Turns a tar file that somebody made, plain or gzipped and of at most 1 GiB unzipped, into the

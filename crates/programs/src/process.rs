@@ -92,6 +92,11 @@ impl Process {
         (Ipv4Addr::LOCALHOST, self.ports[0].number).into()
     }
 
+    /// `{dir}`.
+    pub fn dir(&self) -> &Path {
+        &self.copy.home.dir
+    }
+
     /// Waits until the server and its children are gone, and says how the server ended and what
     /// it printed last. It may be cancelled, and called any number of times.
     pub async fn exited(&self) -> String {
@@ -101,12 +106,18 @@ impl Process {
     }
 
     /// An image of the copy's folder, of at most `limit` bytes. The copy is paused meanwhile, and
-    /// goes on however this ends. What it holds only in memory is not in the image.
-    pub async fn pack_folder(&self, limit: usize) -> Result<Bytes, String> {
+    /// goes on however this ends. What it holds only in memory is not in the image. A file that
+    /// is `added` is first put into the folder, under its name.
+    pub async fn pack_folder(
+        &self,
+        limit: usize,
+        added: Option<(&'static str, Bytes)>,
+    ) -> Result<Bytes, String> {
         let copy = self.copy.clone();
         let (sender, receiver) = oneshot::channel();
         spawn_blocking(move || {
-            let image = copy.pack(limit, &|| !sender.is_closed());
+            let added = added.map_or(Ok(()), |it| folder::write_file(&copy.home.dir, it.0, &it.1));
+            let image = added.and_then(|()| copy.pack(limit, &|| !sender.is_closed()));
             _ = sender.send(image);
         });
         receiver.await.map_err(|_| "the snapshot was cut short; take another")?

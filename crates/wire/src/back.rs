@@ -93,4 +93,14 @@ pub trait Backend: Send + Sync {
     fn progress(&self) -> u64 {
         0
     }
+
+    /// Asks the server whether it is well, if the protocol has a way. Nothing else runs meanwhile.
+    fn probe(&self) -> Option<BoxFuture<'_, Result<(), Broken>>> {
+        None
+    }
+
+    /// What an image of the copy's folder must hold besides the server's own files, and its name.
+    fn kept_file(&self) -> Option<(&'static str, Bytes)> {
+        None
+    }
 }

@@ -6,10 +6,10 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
-    sync::mpsc,
+    sync::{mpsc, watch},
 };
 
-use crate::{BoxFuture, Hash};
+use crate::{BoxFuture, Hash, Vantage};
 
 /// A client's connection, with or without TLS.
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -31,6 +31,16 @@ pub trait Upstream: Send + Sync {
     /// The callee's name, if the client is itself a copy. Every copy must then make the same bytes
     /// of the same call, so a front leaves out what depends on the connection.
     fn callee(&self) -> Option<&str>;
+
+    /// Which addresses the client can use. It may change between requests.
+    fn vantage(&self) -> Option<Vantage> {
+        None
+    }
+
+    /// It turns true when the gateway is stopping, which waits a little for it to be dropped.
+    fn draining(&self) -> Option<watch::Receiver<bool>> {
+        None
+    }
 }
 
 /// A request, and how it is to be treated.

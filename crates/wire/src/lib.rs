@@ -12,15 +12,18 @@
 mod back;
 mod front;
 pub mod http;
+pub mod iiop;
 pub mod redis;
+mod site;
 pub mod tcp;
 
-use std::{fmt::Debug, net::SocketAddr, sync::Arc};
+use std::{fmt::Debug, sync::Arc};
 
 pub use back::{Backend, Broken, Executed, Hooks, Saving, Stamp};
 use bytes::Bytes;
 pub use front::{Answer, Ask, Belief, Failure, Key, Session, SessionId, Stream, Upstream};
 pub use futures_util::future::BoxFuture;
+pub use site::{Folder, Site, Vantage};
 
 /// The most that a client may send in one request, or get in one reply. With what a protocol adds
 /// to it, a stored request or reply is at most 1 MiB more.
@@ -53,7 +56,7 @@ pub trait Protocol: Debug + Send + Sync {
     /// Makes one attempt to reach a copy that has just been started, and finds whether it is ready.
     fn connect(
         self: Arc<Self>,
-        address: SocketAddr,
+        site: Arc<Site>,
         hooks: Hooks,
     ) -> BoxFuture<'static, Result<Box<dyn Backend>, Broken>>;
 
@@ -63,6 +66,12 @@ pub trait Protocol: Debug + Send + Sync {
     /// The parts of a reply that [`Self::digest`] covers, in a fixed order, and at most `most` of
     /// them: the last then stands for all the rest.
     fn fields(&self, request: &Bytes, reply: &Bytes, most: usize) -> Vec<Field>;
+
+    /// False where the service believes one copy, whose reply may then rightly differ from the others'.
+    fn is_voted(&self, request: &Bytes) -> bool {
+        let _ = request;
+        true
+    }
 
     /// A request in a few words, such as `POST /deposit`. It leaves out bodies and values.
     fn describe(&self, request: &Bytes) -> String;

@@ -22,13 +22,15 @@ use quorate_replica::Refusal;
 use quorate_services::hosting::{
     Card, Key, Phase, Request, Response, Seat, Style, Submission, Token, code, limits::PIECE_BYTES,
 };
-use quorate_wire::{Answer, Ask, BoxFuture, Failure, Protocol, Session, SessionId, Upstream};
+use quorate_wire::{
+    Answer, Ask, BoxFuture, Failure, Protocol, Session, SessionId, Upstream, Vantage,
+};
 use tokio::{
-    sync::{mpsc, oneshot},
+    sync::{mpsc, oneshot, watch},
     time::{Instant, sleep, timeout_at},
 };
 
-use super::{Trunk, hedged::Errands, lock};
+use super::{Trunk, advertising::Names, hedged::Errands, lock};
 use crate::budget::SMALL_BYTES;
 
 /// How often a request that is still waiting sees whether it should do more than wait.
@@ -58,6 +60,7 @@ pub(super) struct State {
     pub(super) protocol: Arc<dyn Protocol>,
     pub(super) errands: Errands,
     pub(super) address: Option<SocketAddr>,
+    pub(super) names: Names,
     jury: Jury<oneshot::Sender<Verdict>>,
     sessions: BTreeMap<u64, mpsc::Sender<Bytes>>,
     dissents: BTreeMap<NodeId, (Instant, Dissent)>,
@@ -81,13 +84,16 @@ impl Desk {
             protocol: details.protocol(),
             errands: Errands::default(),
             address: None,
+            names: Names::default(),
             jury: Jury::new(card.clone(), details.protocol()),
             sessions: BTreeMap::new(),
             dissents: BTreeMap::new(),
             roused: None,
         };
         let (name, trunk) = (card.spec.name.clone(), trunk.clone());
-        Arc::new(Self { id: card.id, name, trunk, state: Mutex::new(state) })
+        let desk = Self { id: card.id, name, trunk, state: Mutex::new(state) };
+        desk.update_directory(&desk.state());
+        Arc::new(desk)
     }
 
     pub(super) fn state(&self) -> MutexGuard<'_, State> {
@@ -99,9 +105,9 @@ impl Desk {
     }
 
     pub(super) fn ready_at(&self) -> Option<SocketAddr> {
-        let State { card, address, .. } = &*self.state();
+        let State { card, address, names, .. } = &*self.state();
         let serving = card.seats.iter().filter(|seat| seat.phase == Phase::Serving).count();
-        address.filter(|_| serving == card.spec.rules.size())
+        address.filter(|_| serving == card.spec.rules.size() && !names.is_pending)
     }
 
     pub(super) fn add_dissents(&self, status: &mut Status) {
@@ -129,6 +135,7 @@ impl Desk {
             (state.card, state.details) = (Arc::new(card.clone()), details.clone());
             state.protocol = details.protocol();
             state.jury.handle_card(card.clone(), state.protocol.clone());
+            self.update_directory(state);
             self.carry_out(state);
         }
     }
@@ -254,33 +261,33 @@ impl Desk {
         let (mut nudges, mut repeats) = (0, 0);
         loop {
             tokio::select! {
-                           biased;
-                           verdict = &mut verdict => {
-                               return verdict.unwrap_or_else(|_| Err(Failure::Unknown("the gateway is stopping".into())));
-                           }
-                           ordered = &mut ordering => if let (Response::Position(position), false) = (ordered?, ask.reads_only) {
-                               let state = &mut *self.state();
-                               state.jury.handle_ordered(number, position);
-                               self.carry_out(state);
-                           },
-                           () = sleep(NUDGE_GAP) => {
-                               let state = &mut *self.state();
-                               nudges += 1;
-                               if card.spec.rules.style == Style::Lazy && nudges % NUDGES_TO_ROUSE == 0 {
-                                   self.rouse(state);
-                               }
-                               // A copy that has started since passes over the reads that came before it.
-                               if ask.reads_only && has_new_copy(&card, &state.card) {
-                                   let is_gone = |old: &Seat| state.card.seats.iter().all(|it| it.life != old.life);
-            repeats += u32::from(card.seats.iter().any(is_gone));
-                                   if repeats > MAX_REPEATS {
-                                       return Err(Failure::Unknown("copies keep ending while it runs".into()));
-                                   }
-                                   card = state.card.clone();
-                                   ordering.set(submit());
-                               }
-                           }
-                       }
+                biased;
+                verdict = &mut verdict => {
+                    return verdict.unwrap_or_else(|_| Err(Failure::Unknown("the gateway is stopping".into())));
+                }
+                ordered = &mut ordering => if let (Response::Position(position), false) = (ordered?, ask.reads_only) {
+                    let state = &mut *self.state();
+                    state.jury.handle_ordered(number, position);
+                    self.carry_out(state);
+                },
+                () = sleep(NUDGE_GAP) => {
+                    let state = &mut *self.state();
+                    nudges += 1;
+                    if card.spec.rules.style == Style::Lazy && nudges % NUDGES_TO_ROUSE == 0 {
+                        self.rouse(state);
+                    }
+                    // A copy that has started since passes over the reads that came before it.
+                    if ask.reads_only && has_new_copy(&card, &state.card) {
+                        let is_gone = |old: &Seat| state.card.seats.iter().all(|it| it.life != old.life);
+                        repeats += u32::from(card.seats.iter().any(is_gone));
+                        if repeats > MAX_REPEATS {
+                            return Err(Failure::Unknown("copies keep ending while it runs".into()));
+                        }
+                        card = state.card.clone();
+                        ordering.set(submit());
+                    }
+                }
+            }
         }
     }
 
@@ -359,5 +366,14 @@ impl Upstream for Desk {
 
     fn callee(&self) -> Option<&str> {
         None
+    }
+
+    fn vantage(&self) -> Option<Vantage> {
+        let directory = lock(&self.trunk.directory).clone();
+        Some(Vantage::Gateway { service: self.name.clone(), directory })
+    }
+
+    fn draining(&self) -> Option<watch::Receiver<bool>> {
+        Some(self.trunk.draining.subscribe())
     }
 }

@@ -55,15 +55,19 @@ fn announce(desk: &Desk, address: SocketAddr) {
 async fn take_connections(desk: &Arc<Desk>, offer: &Offer, tls: Option<&TlsAcceptor>) -> Ended {
     let (listener, mut connections): (TcpListener, _) =
         (server::listen(offer.address)?, JoinSet::new());
+    let _advertising = JoinSet::from_iter([desk.advertise(offer, listener.local_addr()?)]);
     announce(desk, listener.local_addr()?);
+    let mut draining = desk.trunk.draining.subscribe();
     loop {
         let accepted = tokio::select! {
+            _ = draining.wait_for(|is_draining| *is_draining) => break,
             Some(_) = connections.join_next() => continue,
             accepted = listener.accept() => accepted,
         };
         match accepted {
             Ok((stream, caller)) if offer.admits(caller.ip()) => {
                 if let Ok(place) = desk.trunk.connections.clone().try_acquire_owned() {
+                    stream.local_addr().into_iter().for_each(|it| desk.note_reached_at(it));
                     let conversation = converse(desk.clone(), stream, tls.cloned());
                     connections.spawn(async move { (conversation.await, drop(place)) });
                 }
@@ -73,6 +77,9 @@ async fn take_connections(desk: &Arc<Desk>, offer: &Offer, tls: Option<&TlsAccep
             Err(_) => sleep(ACCEPT_PAUSE).await,
         }
     }
+    // A client that is sent away must find the port closed, or it would not try the next gateway.
+    drop((listener, draining));
+    std::future::pending().await
 }
 
 async fn converse(desk: Arc<Desk>, stream: TcpStream, tls: Option<TlsAcceptor>) {

@@ -3,6 +3,7 @@
 //! The [`Switchboard`] follows which services there are, and sorts the agents' letters. Each service
 //! has a `desk`, which takes its requests and believes its replies, and a `listener`.
 
+mod advertising;
 mod desk;
 mod hedged;
 mod hedging;
@@ -30,7 +31,12 @@ use quorate_hosting::{
 };
 use quorate_protocol::{NodeId, codec};
 use quorate_services::hosting::{Card, Hosting, Request, Response};
-use tokio::{sync::Semaphore, task::JoinSet, time::sleep};
+use quorate_wire::iiop::Directory;
+use tokio::{
+    sync::{Semaphore, watch},
+    task::JoinSet,
+    time::sleep,
+};
 
 use crate::budget::Budget;
 
@@ -47,6 +53,7 @@ pub(crate) struct Switchboard {
     /// Made when the first service is seen.
     trunk: OnceLock<Arc<Trunk>>,
     desks: Mutex<BTreeMap<u64, Arc<Desk>>>,
+    draining: watch::Sender<bool>,
 }
 
 /// What all desks share.
@@ -60,6 +67,8 @@ struct Trunk {
     linked: Mutex<BTreeSet<NodeId>>,
     budget: Budget,
     connections: Arc<Semaphore>,
+    directory: Mutex<Arc<Directory>>,
+    draining: watch::Sender<bool>,
 }
 
 /// Each service's listener, with what it was made for. Its connections end with it.
@@ -77,7 +86,14 @@ impl Trunk {
 
 impl Switchboard {
     pub(crate) fn new(client: Client, offers: Offers) -> Arc<Self> {
-        Arc::new(Self { client, offers, trunk: OnceLock::new(), desks: Mutex::default() })
+        let (trunk, desks, draining) = Default::default();
+        Arc::new(Self { client, offers, trunk, desks, draining })
+    }
+
+    /// Closes the ports, and waits for the connections whose protocol has an orderly end.
+    pub(crate) async fn drain(&self) {
+        self.draining.send_replace(true);
+        self.draining.closed().await;
     }
 
     pub(crate) fn ready_at(&self, service: &str) -> Option<SocketAddr> {
@@ -130,6 +146,8 @@ impl Switchboard {
         let mut desks = lock(&self.desks);
         desks.retain(|id, _| cards.values().any(|card| card.id == *id));
         listeners.retain(|id, _| desks.contains_key(id));
+        let is_hosted = |name: &String| desks.values().any(|desk| desk.name == *name);
+        Arc::make_mut(&mut lock(&trunk.directory)).groups.retain(|name, _| is_hosted(name));
         for card in cards.values() {
             let details = match Details::of(&card.spec) {
                 Ok(details) => details,
@@ -157,6 +175,11 @@ impl Switchboard {
             linked: Mutex::default(),
             budget: Budget::new(BUDGET_BYTES),
             connections: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+            directory: Mutex::new(Arc::new(Directory {
+                cluster: self.client.cluster_tag(),
+                ..Directory::default()
+            })),
+            draining: self.draining.clone(),
             client: self.client.hearing(move |node, aside| {
                 let reply = Weak::upgrade(&this)?.hear(&mut inboxes, node, aside)?;
                 Some(Bytes::from(codec::encode(&reply)))

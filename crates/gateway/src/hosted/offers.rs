@@ -8,7 +8,7 @@ use std::{
 };
 
 use ipnet::IpNet;
-use quorate_client::{ConfigError, files};
+use quorate_client::{ConfigError, config::Address, files};
 use rustls::{
     ServerConfig,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
@@ -19,6 +19,7 @@ use rustls::{
 pub struct Offers {
     addresses: BTreeMap<String, Option<SocketAddr>>,
     tls: BTreeMap<String, Arc<ServerConfig>>,
+    advertised: BTreeMap<String, Address>,
     allowed: Vec<IpNet>,
 }
 
@@ -26,10 +27,22 @@ pub struct Offers {
 pub(super) struct Offer {
     pub(super) address: SocketAddr,
     pub(super) tls: Option<Arc<ServerConfig>>,
+    advertised: Option<Address>,
     allowed: Vec<IpNet>,
 }
 
 impl Offer {
+    /// The `HOST:PORT` by which clients reach the port that has been `bound`.
+    pub(super) fn advertised(&self, bound: SocketAddr) -> String {
+        match &self.advertised {
+            Some(address) => address.to_string(),
+            None if bound.ip().is_unspecified() => {
+                format!("{}:{}", rustix::system::uname().nodename().to_string_lossy(), bound.port())
+            }
+            None => bound.to_string(),
+        }
+    }
+
     pub(super) fn admits(&self, caller: IpAddr) -> bool {
         let caller = caller.to_canonical();
         caller.is_loopback() || self.allowed.iter().any(|network| network.contains(&caller))
@@ -55,6 +68,11 @@ impl Offers {
         }
         self.addresses.insert(service.to_owned(), address);
         Ok(())
+    }
+
+    /// Gives this address in references to the service's objects.
+    pub fn advertise(&mut self, service: &str, address: Address) {
+        self.advertised.insert(service.to_owned(), address);
     }
 
     /// Serves it over TLS, with the chain and the key in these PEM files.
@@ -95,7 +113,9 @@ impl Offers {
                 address
             }
         };
-        Some(Offer { address, tls: self.tls.get(service).cloned(), allowed: self.allowed.clone() })
+        let (tls, advertised) =
+            (self.tls.get(service).cloned(), self.advertised.get(service).cloned());
+        Some(Offer { address, tls, advertised, allowed: self.allowed.clone() })
     }
 }
 

@@ -6,7 +6,7 @@
 
 use std::{
     collections::BTreeMap,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError},
     time::Duration,
 };
 
@@ -25,8 +25,8 @@ use quorate_services::hosting::{
     read,
 };
 use quorate_wire::{
-    Answer, Ask, BoxFuture, Executed, Failure, Protocol, Session, SessionId, Stamp, Stream,
-    Upstream,
+    Answer, Ask, BoxFuture, Executed, Failure, Protocol, Session, SessionId, Site, Stamp, Stream,
+    Upstream, Vantage,
     http::{self, Http},
 };
 use tokio::sync::{mpsc, oneshot};
@@ -78,11 +78,17 @@ pub struct CallLine {
     callee: String,
     frames: Frames,
     protocols: Protocols,
+    site: OnceLock<Arc<Site>>,
 }
 
 impl CallLine {
     pub fn name(&self) -> &str {
         &self.callee
+    }
+
+    /// Says where the copy runs, once it has been started.
+    pub fn attach(&self, site: Arc<Site>) {
+        self.site.get_or_init(|| site);
     }
 
     /// Serves one connection from the copy.
@@ -114,6 +120,10 @@ impl Upstream for CallLine {
     fn callee(&self) -> Option<&str> {
         Some(&self.callee)
     }
+
+    fn vantage(&self) -> Option<Vantage> {
+        self.site.get().cloned().map(Vantage::Copy)
+    }
 }
 
 /// Takes a request's frame off the stack, however the request ends.
@@ -129,7 +139,7 @@ impl<S: Surroundings> Terms<'_, S> {
     pub(super) fn lines(&self) -> Vec<Arc<CallLine>> {
         let line = |callee: &String, protocols| {
             let (callee, frames) = (callee.clone(), self.frames.clone());
-            Arc::new(CallLine { caller: self.id, callee, frames, protocols })
+            Arc::new(CallLine { caller: self.id, callee, frames, protocols, site: OnceLock::new() })
         };
         let hosted = self.spec.calls.iter().map(|name| line(name, self.agent.protocols.clone()));
         hosted
@@ -155,6 +165,7 @@ impl<S: Surroundings> Tenure<'_, S> {
         request: Bytes,
     ) -> Result<Executed, Stop> {
         let (terms, stamp) = (self.terms, self.terms.stamp(position, entry.time));
+        let _turn = self.turn.lock().await;
         terms.running.replace(Some((position, request.clone())));
         let executed = match terms.spec.makes_calls() {
             true => self.execute(position, stamp, request).await?,

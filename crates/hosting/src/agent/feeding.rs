@@ -196,7 +196,7 @@ impl<S: Surroundings> Tenure<'_, S> {
         };
         let Executed { reply, notices, wants_snapshot } =
             self.execute_outermost(position, &entry, request.clone()).await?;
-        let is_voted = terms.rules.style.votes() && terms.details.is_voted(&request);
+        let is_voted = terms.rules.style.votes() && terms.protocol.is_voted(&request);
         terms.post(Exchange {
             service,
             position,

@@ -121,7 +121,7 @@ impl<S: Surroundings> Tenure<'_, S> {
         insists: bool,
         may_save: bool,
     ) -> Result<Option<Pending>, Stop> {
-        let terms = self.terms;
+        let (terms, _turn) = (self.terms, self.turn.lock().await);
         let settling = self.copy.backend().settle(terms.stamp(mark, entry.time), insists);
         if !self.unless_hung(settling).await?? || !may_save || mark <= self.since.get() {
             return Ok(None);

@@ -157,7 +157,7 @@ impl<S: Surroundings> Tenure<'_, S> {
 
     /// False if a newer whole state has taken their place meanwhile.
     async fn catch_up(&self, arrears: &Arrears) -> Result<bool, Stop> {
-        let terms = self.terms;
+        let (terms, _turn) = (self.terms, self.turn.lock().await);
         for whole in arrears.whole.iter().flat_map(|snapshot| snapshot.variants.first()) {
             let Some(image) = terms.unwrap(whole).await else { return Ok(false) };
             terms.load(&self.copy, image).await?;
@@ -286,6 +286,7 @@ impl<S: Surroundings> Tenure<'_, S> {
 
     async fn change(&self, has_written: bool, is_due: bool) -> Result<(Change, usize), Stop> {
         let (terms, patience) = (self.terms, self.terms.image_patience());
+        let _turn = self.turn.lock().await;
         let (kind, bytes): (fn(Parcel) -> Change, _) = match &terms.details.hooks.get_delta {
             _ if !has_written && !is_due => return Ok((Change::Nothing, 0)),
             Some(hook) if !is_due => {

@@ -15,7 +15,7 @@ use quorate_services::hosting::{
     Card, Observation, Parcel, Phase, Request, Response, Rules, Seat, Spec, Style, Trouble, read,
 };
 use quorate_wire::{Broken, Protocol};
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Mutex, Notify, watch};
 
 use super::{Agent, Copy, Surroundings, calls::Frames, mail::Exchange};
 use crate::{Details, parcels};
@@ -24,6 +24,7 @@ use crate::{Details, parcels};
 const LAST_WORDS: Duration = Duration::from_millis(50);
 /// For a deposed leader to hear of it.
 const FAREWELL: Duration = Duration::from_secs(1);
+const PROBE_GAP: Duration = Duration::from_secs(1);
 
 /// Why a copy is stopped.
 #[derive(Debug)]
@@ -72,6 +73,8 @@ pub(super) struct Tenure<'a, S: Surroundings> {
     pub(super) progress: Notify,
     /// What the server was last told.
     pub(super) leads: Cell<Option<bool>>,
+    /// Held while the copy runs an ordered request, moves its state or is probed.
+    pub(super) turn: Mutex<()>,
 }
 
 /// Holds each seat that this node is given in one service, until the service is removed.
@@ -157,6 +160,7 @@ impl<'a, S: Surroundings> Terms<'a, S> {
                         unaudited: RefCell::default(),
                         progress: Notify::new(),
                         leads: Cell::new(None),
+                        turn: Mutex::new(()),
                     };
                     tenure.run(snapshot.map(|it| it.1)).await
                 }
@@ -251,6 +255,7 @@ impl<S: Surroundings> Tenure<'_, S> {
             () = terms.unseated() => Err(Stop::Unseated),
             stop = work => stop,
             stop = self.run_errands() => stop,
+            stop = self.watch_health() => stop,
             how = self.copy.exited() => return Stop::Ended(format!("it {how}")),
         };
         match stop {
@@ -264,6 +269,16 @@ impl<S: Surroundings> Tenure<'_, S> {
             }
             stop => stop,
         }
+    }
+
+    async fn watch_health(&self) -> Result<Infallible, Stop> {
+        while let Some(probe) = self.copy.backend().probe() {
+            self.terms.agent.world.sleep(PROBE_GAP).await;
+            let _turn = self.turn.lock().await;
+            let probed = self.unless_hung(probe).await.and_then(|it| Ok(it?));
+            probed.inspect_err(|_| drop(self.terms.running.take()))?;
+        }
+        std::future::pending().await
     }
 
     /// Ends the copy if `work` gets nowhere for a whole timeout.

@@ -1,11 +1,11 @@
 //! One copy on this machine: its process, the connections to it, and the ports that it calls.
 
-use std::{fmt, net::Ipv4Addr, sync::Arc, time::Duration};
+use std::{fmt, net::Ipv4Addr, path::PathBuf, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use quorate_hosting::{CallLine, Copy, Details};
-use quorate_programs::{Launch, Process};
-use quorate_wire::{Backend, Broken, MAX_IMAGE_BYTES};
+use quorate_programs::{Launch, Process, folder};
+use quorate_wire::{Backend, Broken, Folder, MAX_IMAGE_BYTES, Site};
 use tokio::{
     net::TcpListener,
     task::JoinSet,
@@ -34,22 +34,32 @@ impl LocalCopy {
     /// Adds a port for each of `lines` to the launch's calls.
     pub async fn start(
         mut launch: Launch,
+        service: &str,
         details: &Details,
         contents: Option<Bytes>,
         lines: Vec<Arc<CallLine>>,
     ) -> Result<Self, String> {
-        let (mut _lines, explain) = (JoinSet::new(), |error: std::io::Error| error.to_string());
+        let (mut ports, explain) = (Vec::new(), |error: std::io::Error| error.to_string());
         for line in lines {
             let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.map_err(explain)?;
             launch.calls.insert(line.name().to_owned(), listener.local_addr().map_err(explain)?);
+            ports.push((listener, line));
+        }
+        let calls = launch.calls.clone();
+        let process = Process::start(launch, contents).await?;
+        let mut site = Site::at(process.address());
+        (site.service, site.calls) = (service.to_owned(), calls);
+        site.folder = Some(Box::new(OwnFolder(process.dir().to_owned())));
+        let (site, mut _lines) = (Arc::new(site), JoinSet::new());
+        for (listener, line) in ports {
+            line.attach(site.clone());
             _lines.spawn(take_calls(listener, line));
         }
-        let process = Process::start(launch, contents).await?;
         let (patience, mut trouble) = (Duration::from_millis(details.start_ms), String::new());
         let connect = async {
             let (protocol, mut pause) = (details.protocol(), READY_PAUSES.0);
             loop {
-                match protocol.clone().connect(process.address(), details.hooks.clone()).await {
+                match protocol.clone().connect(site.clone(), details.hooks.clone()).await {
                     Ok(backend) => return Ok(backend),
                     Err(Broken::Unfit(why)) => return Err(why),
                     Err(Broken::Failed(why)) => trouble = why,
@@ -66,6 +76,15 @@ impl LocalCopy {
         let backend = ready
             .map_err(|_| format!("it was not ready on {address} in {patience:?}: {trouble}"))??;
         Ok(Self { backend, process, _lines })
+    }
+}
+
+#[derive(Debug)]
+struct OwnFolder(PathBuf);
+
+impl Folder for OwnFolder {
+    fn read(&self, name: &str) -> Result<Option<Bytes>, String> {
+        folder::read_file(&self.0, name, MAX_IMAGE_BYTES)
     }
 }
 
@@ -103,6 +122,6 @@ impl Copy for LocalCopy {
     }
 
     async fn pack_folder(&self) -> Result<Bytes, String> {
-        self.process.pack_folder(MAX_IMAGE_BYTES).await
+        self.process.pack_folder(MAX_IMAGE_BYTES, self.backend.kept_file()).await
     }
 }

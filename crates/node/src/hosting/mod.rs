@@ -20,7 +20,7 @@ use quorate_programs::Launch;
 use quorate_protocol::{NodeId, Now};
 use quorate_replica::{View, wire::ToClient};
 use quorate_services::hosting::{Hosting, Request, Response};
-use quorate_wire::{Failure, Hooks, Protocol, Stamp, http};
+use quorate_wire::{Failure, Hooks, Protocol, Site, Stamp, http};
 use tokio::{
     net::lookup_host,
     sync::{mpsc, watch},
@@ -173,7 +173,7 @@ impl Surroundings for Machine {
             calls: BTreeMap::new(),
             hidden: (!self.client.is_dev()).then_some(folder),
         };
-        LocalCopy::start(launch, details, contents, lines).await
+        LocalCopy::start(launch, service, details, contents, lines).await
     }
 
     async fn fetch(
@@ -185,7 +185,10 @@ impl Surroundings for Machine {
         let connect = async {
             let mut trouble = "the name has no address".to_owned();
             for address in lookup_host(address).await.map_err(|error| error.to_string())? {
-                match Arc::new(http::Http::default()).connect(address, Hooks::default()).await {
+                match Arc::new(http::Http::default())
+                    .connect(Site::at(address).into(), Hooks::default())
+                    .await
+                {
                     Ok(server) => return Ok(server),
                     Err(broken) => trouble = broken.to_string(),
                 }

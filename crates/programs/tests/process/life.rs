@@ -69,7 +69,7 @@ async fn a_failure_is_told_with_the_last_line() {
         );
     }
     assert!(are_dead(&site.printed("pids")));
-    assert!(process.pack_folder(1 << 20).await.unwrap_err().contains("has ended"));
+    assert!(process.pack_folder(1 << 20, None).await.unwrap_err().contains("has ended"));
     assert_eq!(run(site.launch("kill -9 $$")).await, "killed by signal 9");
 }
 
@@ -207,7 +207,8 @@ async fn an_image_shows_one_instant_and_the_copy_goes_on() {
         wait_until("the copy goes on", || size() > before);
     };
     for round in 0..3 {
-        let images = tokio::join!(process.pack_folder(2 << 20), process.pack_folder(2 << 20));
+        let images =
+            tokio::join!(process.pack_folder(2 << 20, None), process.pack_folder(2 << 20, None));
         for (index, image) in [images.0, images.1].into_iter().enumerate() {
             let dir = site.at(&format!("image-{round}-{index}"));
             folder::unpack(&image.unwrap(), &dir).unwrap();
@@ -216,15 +217,15 @@ async fn an_image_shows_one_instant_and_the_copy_goes_on() {
         }
         goes_on();
     }
-    assert!(process.pack_folder(4096).await.unwrap_err().contains("more than 4096 bytes"));
+    assert!(process.pack_folder(4096, None).await.unwrap_err().contains("more than 4096 bytes"));
     goes_on();
     tokio::select! {
         biased;
-        _ = process.pack_folder(2 << 20) => {}
+        _ = process.pack_folder(2 << 20, None) => {}
         () = tokio::task::yield_now() => {}
     }
     // This one queues behind the cancelled one.
-    process.pack_folder(2 << 20).await.unwrap();
+    process.pack_folder(2 << 20, None).await.unwrap();
     goes_on();
     process.stop().await;
 }

@@ -6,7 +6,7 @@ use std::{
 };
 
 use ipnet::IpNet;
-use quorate_client::Client;
+use quorate_client::{Client, config::Address};
 use quorate_gateway::{Gateway, Offers, Options, Token};
 
 use super::{
@@ -30,6 +30,10 @@ pub(crate) struct Args {
     #[arg(long = "offer", value_name = "NAME=ADDR", value_parser = offer)]
     offers: Vec<(String, Option<SocketAddr>)>,
 
+    /// Give this address in references to a CORBA service's objects, and not the one listened on
+    #[arg(long = "advertise", value_name = "NAME=HOST:PORT", value_parser = advertised)]
+    advertised: Vec<(String, Address)>,
+
     /// A network that may use the hosted services, besides loopback, as in 10.0.0.0/8
     #[arg(long = "allow", value_name = "NETWORK", value_parser = network)]
     allowed: Vec<IpNet>,
@@ -46,6 +50,9 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     let mut offers = Offers::allowing(args.allowed.clone());
     for (service, address) in &args.offers {
         offers.place(service, *address).map_err(Failure::usage)?;
+    }
+    for (service, address) in &args.advertised {
+        offers.advertise(service, address.clone());
     }
     for (service, chain, key) in &args.secured {
         offers.secure(service, chain, key)?;
@@ -81,6 +88,12 @@ fn offer(text: &str) -> Result<(String, Option<SocketAddr>), &'static str> {
     let (service, place) =
         text.split_once('=').ok_or("write NAME=ADDR, as in bank=127.0.0.1:8081")?;
     Ok((service.to_owned(), Some(place).filter(|it| *it != "off").map(address).transpose()?))
+}
+
+fn advertised(text: &str) -> Result<(String, Address), String> {
+    let (service, address) =
+        text.split_once('=').ok_or("write NAME=HOST:PORT, as in names=gw1.internal:2809")?;
+    Ok((service.to_owned(), address.parse()?))
 }
 
 fn network(text: &str) -> Result<IpNet, &'static str> {

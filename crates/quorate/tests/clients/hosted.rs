@@ -2,87 +2,10 @@
 
 use std::{fs, path::Path};
 
-use quorate::{CopyState, ServiceSummary};
-use rustix::process::{Pid, Signal};
-
-use crate::harness::{Cluster, Finished, Site, copy_folder, is_running, send_signal, wait_until};
-
-/// Debian's own, which has Debian's redis-py.
-const PYTHON: &str = "/usr/bin/python3";
-
-struct Example {
-    cluster: Cluster,
-    port: u16,
-}
-
-impl Example {
-    /// Changes only where it listens.
-    fn start(name: &str, program: &str) -> Self {
-        let cluster = Cluster::start();
-        cluster.tool(program);
-        let examples = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../examples");
-        copy_folder(&examples.join(name), &cluster.path(name));
-        let (file, listen) =
-            (format!("{name}/service.toml"), format!("listen = '{}'", cluster.address(6)));
-        let text = cluster.read(&file);
-        let lines =
-            text.lines().map(|line| if line.starts_with("listen") { &listen } else { line });
-        cluster.write(&file, &lines.collect::<Vec<_>>().join("\n"));
-        assert!(cluster.run(&format!("service check {file}")).ok().contains("equal replies"));
-        cluster.run(&format!("service apply {file}")).ok();
-        wait_until("it is offered", || std::net::TcpStream::connect(cluster.address(6)).is_ok());
-        Self { port: cluster.port(6), cluster }
-    }
-
-    fn whole(&self) -> ServiceSummary {
-        let runs =
-            |pid: Option<u32>| pid.and_then(|it| Pid::from_raw(it as i32)).is_some_and(is_running);
-        let is_whole = |service: &ServiceSummary| {
-            service.protected
-                && service.copies.iter().all(|it| it.state == CopyState::Serving && runs(it.pid))
-        };
-        let status = self
-            .cluster
-            .wait_for_status("it is whole", |it| it.services.first().is_some_and(is_whole));
-        status.services[0].clone()
-    }
-
-    /// Afterwards no copy has run the earlier requests as they came.
-    fn replace_every_copy(&self) {
-        for copy in self.whole().copies {
-            let pid = Pid::from_raw(copy.pid.unwrap() as i32).unwrap();
-            send_signal(pid, Signal::KILL);
-            wait_until("it is dead", || !is_running(pid));
-            self.whole();
-        }
-    }
-
-    fn remove(&self, name: &str) {
-        self.cluster.run(&format!("service remove {name}")).ok();
-        wait_until("it is not offered", || {
-            std::net::TcpStream::connect(self.cluster.address(6)).is_err()
-        });
-    }
-
-    /// `PORT` in the line is the service's.
-    fn client(&self, line: &str) -> Finished {
-        self.cluster.run_tool(&line.replace("PORT", &self.port.to_string()))
-    }
-
-    fn curl(&self, options: &str, path: &str, body: &str) -> String {
-        let mut curl = self
-            .cluster
-            .tool(&format!("curl -sS --fail-with-body {options} 127.0.0.1:{}{path}", self.port));
-        self.cluster
-            .finish(curl.args((!body.is_empty()).then_some(["-d", body]).into_iter().flatten()))
-            .ok()
-    }
-
-    fn assert_no_dissent(&self) {
-        let incidents = self.whole().incidents;
-        assert!(incidents.iter().all(|incident| incident.kind == "ended"), "{incidents:?}");
-    }
-}
+use crate::{
+    example::{Example, PYTHON},
+    harness::{Site, copy_folder, wait_until},
+};
 
 #[test]
 fn the_bank_keeps_its_balances_under_curl() {

@@ -3,8 +3,9 @@
 //! system's trust store changed.
 //!
 //! They need `certbot`, `lego`, `caddy`, `chromium`, `certutil`, `certtool`, `gnutls-cli`, `openssl`,
-//! `curl`, Redis's and etcd's programs and pkilint's on `PATH`, and Debian's `python3-redis`. One
-//! that is missing fails its tests.
+//! `curl`, and the programs of Redis, etcd, omniORB and pkilint on `PATH`, and Debian's
+//! `python3-redis`, Tango and omniORB's headers, as `.ci/run` lists them. One that is missing fails
+//! its tests.
 
 #![allow(clippy::unwrap_used, reason = "all of this is test code")]
 
@@ -14,6 +15,8 @@ mod harness;
 
 mod caddy;
 mod certbot;
+mod corba;
+mod example;
 mod forwarder;
 mod hosted;
 mod lab;

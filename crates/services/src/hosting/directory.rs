@@ -5,10 +5,10 @@ use quorate_protocol::{Quorums, codec};
 use quorate_replica::{Context, Refusal};
 
 use super::{
-    Applied, Card, Head, Listing, Parcel, Snapshot, Spec, Style, code,
+    Applied, Card, Gateways, Head, Listing, Parcel, Snapshot, Spec, Style, code,
     hosted::{Account, Definition, Hosted, bump_version},
     layout::{self, Table, Wake},
-    limits::{MAX_IMAGE_BYTES, MAX_SERVICES, PIECE_BYTES},
+    limits::{MAX_ADDRESS_BYTES, MAX_GATEWAYS, MAX_IMAGE_BYTES, MAX_SERVICES, PIECE_BYTES},
     parcels, read, seats,
 };
 
@@ -68,6 +68,32 @@ impl Hosted<'_, '_> {
             digest: None,
             variants,
         })
+    }
+
+    pub(super) fn advertise(&mut self, address: String, is_offered: bool) -> Result<(), Refusal> {
+        let is_plain = |it: u8| it.is_ascii_alphanumeric() || b".-_:[]".contains(&it);
+        let (host, port) = address.rsplit_once(':').unwrap_or_default();
+        let is_address = !host.is_empty() && port.parse::<u16>().is_ok_and(|port| port != 0);
+        if !is_address || address.len() > MAX_ADDRESS_BYTES || !address.bytes().all(is_plain) {
+            return Err(layout::malformed("a gateway's address is HOST:PORT"));
+        }
+        let mut gateways: Gateways = self.load(Table::Gateways)?.unwrap_or_default();
+        match (gateways.addresses.iter().position(|it| *it == address), is_offered) {
+            (Some(_), true) | (None, false) => return Ok(()),
+            (Some(index), false) => drop(gateways.addresses.remove(index)),
+            (None, true) if gateways.addresses.len() < MAX_GATEWAYS => {
+                gateways.addresses.push(address)
+            }
+            (None, true) => {
+                return Err(impossible(format!(
+                    "a service lists {MAX_GATEWAYS} gateways; `quorate service ior NAME --forget \
+                     ADDR` takes one off"
+                )));
+            }
+        }
+        gateways.version = gateways.version.saturating_add(1);
+        self.context.save(Table::Gateways.of(self.id), &gateways);
+        self.publish()
     }
 
     fn change(&mut self, spec: Spec) -> Result<Applied, Refusal> {

@@ -21,6 +21,7 @@ pub(super) enum Table {
     Definition = b'd',
     Entries = b'e',
     Findings = b'f',
+    Gateways = b'g',
     Head = b'h',
     Ballots = b'i',
     Keys = b'k',

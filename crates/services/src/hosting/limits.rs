@@ -8,9 +8,12 @@ const MIB: usize = 1024 * KIB;
 pub const MAX_SERVICES: usize = 32;
 pub const MAX_NAME_BYTES: usize = 63;
 /// Of [`Spec::details`](super::Spec::details).
-pub const MAX_DETAILS_BYTES: usize = 16 * KIB;
+pub const MAX_DETAILS_BYTES: usize = 64 * KIB;
 /// The names that one service may call.
 pub const MAX_CALLEES: usize = 16;
+/// The addresses at which one service is advertised, and the length of each.
+pub const MAX_GATEWAYS: usize = 16;
+pub const MAX_ADDRESS_BYTES: usize = 260;
 /// What an agent says in words.
 pub const MAX_TEXT_BYTES: usize = 400;
 

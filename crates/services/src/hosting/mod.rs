@@ -7,7 +7,7 @@
 //! | Part | Module |
 //! | --- | --- |
 //! | styles, and how many copies each takes | `rules` |
-//! | applying, listing and removing | `directory` |
+//! | applying, advertising, listing and removing | `directory` |
 //! | requests, and when they are dropped | `stream` |
 //! | who runs a copy, and who replaces it | `seats` |
 //! | snapshots, and a primary's updates | `images` |
@@ -39,8 +39,8 @@ pub use parcels::{Blob, Parcel};
 use quorate_protocol::{NodeId, Quorums, codec};
 use quorate_replica::{Context, Refusal, Reply, Service, wire::HOSTING_SERVICE};
 pub use records::{
-    Call, CallId, Card, Entry, Finding, Head, Listing, Phase, Seat, Snapshot, Stage, Testimony,
-    Token, Trouble, Update, Verdict, Vote, Work,
+    Call, CallId, Card, Entry, Finding, Gateways, Head, Listing, Phase, Seat, Snapshot, Stage,
+    Testimony, Token, Trouble, Update, Verdict, Vote, Work,
 };
 pub use request::{Applied, Change, Key, Observation, Request, Response, Submission};
 pub use rules::{Rules, Spec, Style};
@@ -88,6 +88,10 @@ impl Service for Hosting {
             })?,
             (Request::Apply { spec, secret, seed }, _) => {
                 Response::Applied(directory::apply(context, quorums, spec, secret, seed)?)
+            }
+            (Request::Advertise { service, address, is_offered }, _) => {
+                Hosted::with(context, quorums, service, |it| it.advertise(address, is_offered))
+                    .map(done)?
             }
             (Request::Remove { name }, _) => directory::remove(context, &name).map(done)?,
             (Request::List, _) => Response::Listings {

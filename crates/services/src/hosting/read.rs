@@ -46,7 +46,8 @@ pub fn id(view: View<'_>, name: &str) -> Option<u64> {
 pub fn card(view: View<'_>, id: u64) -> Option<Card> {
     let Definition { spec, .. } = load(view, Table::Definition.of(id))?;
     let Roster { seats, .. } = load(view, Table::Roster.of(id)).unwrap_or_default();
-    Some(Card { id, spec, seats })
+    let gateways = load(view, Table::Gateways.of(id)).unwrap_or_default();
+    Some(Card { id, spec, seats, gateways })
 }
 
 pub fn secret(view: View<'_>, id: u64) -> Option<Digest> {

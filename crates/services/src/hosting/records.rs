@@ -14,6 +14,16 @@ pub struct Card {
     pub spec: Spec,
     /// Oldest first. The first is the leader or primary.
     pub seats: Vec<Seat>,
+    pub gateways: Gateways,
+}
+
+/// Where gateways have said that they offer a service. One that stops stays listed.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Gateways {
+    /// It goes up with each change.
+    pub version: u32,
+    /// Each is `HOST:PORT`. Oldest first.
+    pub addresses: Vec<String>,
 }
 
 /// A node's duty to run a copy.

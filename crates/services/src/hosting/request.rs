@@ -51,6 +51,12 @@ pub enum Request {
         life: u64,
         observation: Observation,
     },
+    /// Adds a gateway's `HOST:PORT` to a service's card, or takes it off.
+    Advertise {
+        service: u64,
+        address: String,
+        is_offered: bool,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

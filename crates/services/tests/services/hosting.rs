@@ -48,6 +48,10 @@ fn submission(request: Parcel, key: Option<Key>) -> Request {
     Request::Submit(Submission { service: ID, request, reads_only: false, token, key })
 }
 
+fn advertise(address: &str, is_offered: bool) -> Request {
+    Request::Advertise { service: ID, address: address.into(), is_offered }
+}
+
 fn call_id(position: u64, callee: &str) -> CallId {
     CallId { service: ID, position, callee: callee.into(), index: 0 }
 }
@@ -263,6 +267,7 @@ fn story() -> [Lab; 2] {
     lab.see(1, Observation::WantsImage).unwrap();
     lab.see(1, Observation::Ended { at: Some(2), is_to_blame: true, why: "w".into() }).unwrap();
     lab.ask(Some(1), Request::Absent(vec![NodeId(4)])).unwrap();
+    lab.ask(None, advertise("g:1", true)).unwrap();
     let (rouse, image) = (Request::Rouse { service: ID }, Request::Image { service: ID });
     for request in [rouse, image, Request::Fetch { blob, index: 0 }, Request::List] {
         lab.ask(None, request).unwrap();
@@ -279,6 +284,27 @@ fn story() -> [Lab; 2] {
             .unwrap();
     }
     [lab, passive]
+}
+
+#[test]
+fn a_service_lists_only_so_many_gateways_and_only_addresses() {
+    let mut lab = Lab::new(spec(Style::Voting));
+    for address in
+        ["", "g", ":1", "g:0", "g:65536", "g/x:1", "\u{1b}:1", &format!("{}:1", "g".repeat(300))]
+    {
+        assert_eq!(lab.ask(None, advertise(address, true)).unwrap_err().code(), Refusal::MALFORMED);
+    }
+    assert_eq!(lab.ask(Some(1), advertise("g:1", true)).unwrap_err().code(), Refusal::FORBIDDEN);
+    for port in (1..=MAX_GATEWAYS).chain([1]) {
+        lab.ask(None, advertise(&format!("[::1]:{port}"), true)).unwrap();
+    }
+    assert!(lab.ask(None, advertise("g:1", true)).unwrap_err().to_string().contains("--forget"));
+    for (address, is_offered) in [("[::1]:1", false), ("[::1]:1", false), ("g:1", true)] {
+        lab.ask(None, advertise(address, is_offered)).unwrap();
+    }
+    let Gateways { version, addresses } =
+        read::card(lab.sandbox.view::<Hosting>(), ID).unwrap().gateways;
+    assert_eq!((version, &*addresses[0], &*addresses[15]), (18, "[::1]:2", "g:1"));
 }
 
 #[test]

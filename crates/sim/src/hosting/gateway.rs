@@ -95,7 +95,7 @@ impl Gateway {
         }
     }
 
-    fn read_cards(&mut self) {
+    fn read_cards(&mut self) -> Result<(), String> {
         for event in &self.line.events()[self.events_read..] {
             let card =
                 codec::decode::<Option<Card>>(&event.payload).ok().flatten().expect("a card");
@@ -103,10 +103,15 @@ impl Gateway {
                 let jury = Jury::new(card.clone(), Arc::new(Lists));
                 Desk { card: card.clone(), jury, history: History::default(), is_read: false }
             });
+            let (old, new) = (&desk.card.gateways, &card.gateways);
+            if new.version != old.version + u32::from(new.addresses != old.addresses) {
+                return Err(format!("the gateways went from {old:?} to {new:?}"));
+            }
             desk.jury.handle_card(card.clone(), Arc::new(Lists));
             desk.card = card;
         }
         self.events_read = self.line.events().len();
+        Ok(())
     }
 
     fn read_letters(&mut self, is_stormy: bool) {
@@ -173,6 +178,12 @@ impl Gateway {
                 let card = &self.desks
                     [if self.services > 1 && self.rng.bool() { BACK } else { FRONT }]
                 .card;
+                if self.writes.is_multiple_of(5) {
+                    // Twice the same, and then its opposite.
+                    let (address, is_offered) = ("gateway:1".into(), self.writes < 15);
+                    let advertise = Request::Advertise { service: card.id, address, is_offered };
+                    self.line.ask::<Hosting>(scene.now, &advertise, FOR_EVER, Purpose::Other);
+                }
                 if card.spec.rules.has_images && self.rng.u32(..4) == 0 {
                     self.line.ask::<Hosting>(
                         scene.now,
@@ -317,7 +328,7 @@ impl Guest for Gateway {
             self.line.ask::<Hosting>(scene.now, &apply, FOR_EVER, Purpose::Other);
         }
         self.hear_log(scene)?;
-        self.read_cards();
+        self.read_cards()?;
         self.read_letters(scene.stormy);
         self.hear_juries(scene)?;
         self.ask_more(scene);

@@ -2,7 +2,6 @@
 
 use std::{
     collections::BTreeMap,
-    net::SocketAddr,
     sync::{Arc, Mutex, MutexGuard},
 };
 
@@ -13,8 +12,8 @@ use quorate_hosting::{CallLine, Copy};
 use quorate_protocol::codec;
 use quorate_services::hosting::Style;
 use quorate_wire::{
-    Ask, Backend, BoxFuture, Broken, Executed, Field, Hash, Hooks, Protocol, Saving, Stamp, Stream,
-    Upstream,
+    Ask, Backend, BoxFuture, Broken, Executed, Field, Hash, Hooks, Protocol, Saving, Site, Stamp,
+    Stream, Upstream,
 };
 use serde::{Deserialize, Serialize};
 
@@ -215,7 +214,7 @@ impl Protocol for Lists {
 
     fn connect(
         self: Arc<Self>,
-        _: SocketAddr,
+        _: Arc<Site>,
         _: Hooks,
     ) -> BoxFuture<'static, Result<Box<dyn Backend>, Broken>> {
         unreachable!("the simulator has no sockets")

@@ -1,4 +1,4 @@
-//! What HTTP and TCP services alike do with their hooks.
+//! What HTTP, TCP and CORBA services alike do with their hooks.
 
 use bytes::Bytes;
 

@@ -19,7 +19,7 @@ mod sample;
 #[cfg(test)]
 mod tests;
 
-use std::{net::SocketAddr, sync::Arc};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use hyper::header::HeaderName;
@@ -27,7 +27,9 @@ pub use route::{Route, matches_any};
 use serde::{Deserialize, Serialize};
 
 use self::message::Message;
-use crate::{Backend, BoxFuture, Broken, Field, Hash, Hooks, Protocol, Stream, Upstream};
+use crate::{
+    Backend, Belief, BoxFuture, Broken, Field, Hash, Hooks, Protocol, Site, Stream, Upstream,
+};
 
 /// The options of a service that speaks HTTP or gRPC.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -91,10 +93,10 @@ impl Protocol for Http {
 
     fn connect(
         self: Arc<Self>,
-        address: SocketAddr,
+        site: Arc<Site>,
         hooks: Hooks,
     ) -> BoxFuture<'static, Result<Box<dyn Backend>, Broken>> {
-        Box::pin(back::connect(address, self.http2, hooks))
+        Box::pin(back::connect(site.address, self.http2, hooks))
     }
 
     fn digest(&self, reply: &Bytes) -> Hash {
@@ -103,6 +105,12 @@ impl Protocol for Http {
 
     fn fields(&self, _request: &Bytes, reply: &Bytes, most: usize) -> Vec<Field> {
         compare::fields(&self.masks, reply, most)
+    }
+
+    fn is_voted(&self, request: &Bytes) -> bool {
+        let votes = |route: &Route| route.style.is_none_or(|style| style == Belief::Voting);
+        let matches = |route: &&Route| matches_any(std::slice::from_ref(&route.pattern), request);
+        self.routes.iter().all(votes) || self.routes.iter().find(matches).is_none_or(votes)
     }
 
     fn describe(&self, request: &Bytes) -> String {

@@ -121,7 +121,8 @@ impl Rig {
     async fn new(http: &str, callee: Option<&'static str>) -> Self {
         let hooks = serde_json::from_str(r#"{"get": "GET /state", "set": "PUT /state"}"#).unwrap();
         let http = Arc::new(options(http));
-        let backend = http.clone().connect(echo_server().await, hooks).await.unwrap();
+        let backend =
+            http.clone().connect(Site::at(echo_server().await).into(), hooks).await.unwrap();
         let asks = Mutex::default();
         Self(http, Arc::new(Direct { backend, callee, asks }))
     }
@@ -259,7 +260,8 @@ async fn unary_grpc_passes_and_streams_do_not() {
 async fn an_endless_reply_is_an_error_and_a_dead_server_is_broken() {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let http = Arc::new(Http::default());
-    let connecting = http.clone().connect(listener.local_addr().unwrap(), Hooks::default());
+    let connecting =
+        http.clone().connect(Site::at(listener.local_addr().unwrap()).into(), Hooks::default());
     let backend = connecting.await.unwrap();
     tokio::spawn(async move {
         let mut open = Vec::new();
@@ -282,7 +284,8 @@ async fn an_endless_reply_is_an_error_and_a_dead_server_is_broken() {
 async fn a_connection_ends_after_a_body_or_head_whatever_the_server_says() {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let http = Arc::new(Http::default());
-    let connecting = http.clone().connect(listener.local_addr().unwrap(), Hooks::default());
+    let connecting =
+        http.clone().connect(Site::at(listener.local_addr().unwrap()).into(), Hooks::default());
     let backend = connecting.await.unwrap();
     for line in ["POST /a body", "PUT /a body", "HEAD /a"] {
         let serving = async {

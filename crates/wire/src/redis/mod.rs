@@ -18,11 +18,11 @@ mod report;
 mod resp;
 mod stored;
 
-use std::{net::SocketAddr, sync::Arc};
+use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::{Backend, BoxFuture, Broken, Field, Hash, Hooks, Protocol, Stream, Upstream};
+use crate::{Backend, BoxFuture, Broken, Field, Hash, Hooks, Protocol, Site, Stream, Upstream};
 
 /// How many databases `SELECT` can choose from.
 const DATABASES: u8 = 16;
@@ -44,10 +44,10 @@ impl Protocol for Redis {
 
     fn connect(
         self: Arc<Self>,
-        address: SocketAddr,
+        site: Arc<Site>,
         _: Hooks,
     ) -> BoxFuture<'static, Result<Box<dyn Backend>, Broken>> {
-        Box::pin(async move { Ok(Box::new(back::Driver::connect(address).await?) as _) })
+        Box::pin(async move { Ok(Box::new(back::Driver::connect(site.address).await?) as _) })
     }
 
     fn digest(&self, reply: &Bytes) -> Hash {

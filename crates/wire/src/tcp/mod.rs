@@ -14,7 +14,7 @@ mod socket;
 #[cfg(test)]
 mod tests;
 
-use std::{net::SocketAddr, sync::Arc};
+use std::sync::Arc;
 
 use bytes::Bytes;
 pub use framing::Framing;
@@ -24,7 +24,8 @@ pub(crate) use socket::{Socket, survives};
 
 use self::message::{Reply, Request};
 use crate::{
-    Ask, Backend, BoxFuture, Broken, Field, Hash, Hooks, Protocol, SessionId, Stream, Upstream,
+    Ask, Backend, BoxFuture, Broken, Field, Hash, Hooks, Protocol, SessionId, Site, Stream,
+    Upstream,
     http::{hooks, json},
 };
 
@@ -69,10 +70,10 @@ impl Protocol for Tcp {
 
     fn connect(
         self: Arc<Self>,
-        address: SocketAddr,
+        site: Arc<Site>,
         hooks: Hooks,
     ) -> BoxFuture<'static, Result<Box<dyn Backend>, Broken>> {
-        Box::pin(back::connect(self, address, hooks))
+        Box::pin(back::connect(self, site.address, hooks))
     }
 
     fn digest(&self, reply: &Bytes) -> Hash {

@@ -37,7 +37,7 @@ async fn start(tcp: &Tcp) -> (Box<dyn Backend>, mpsc::UnboundedReceiver<String>)
         }
     });
     let hooks = serde_json::from_str(r#"{"get": "DUMP", "set": "LOAD"}"#).unwrap();
-    (Arc::new(tcp.clone()).connect(address, hooks).await.unwrap(), said)
+    (Arc::new(tcp.clone()).connect(Site::at(address).into(), hooks).await.unwrap(), said)
 }
 
 async fn run(backend: &dyn Backend, time: u64, request: Request<'_>) -> String {
@@ -118,7 +118,10 @@ async fn sessions_end_by_lease_by_settling_and_when_the_server_closes() {
 async fn one_way() -> (Box<dyn Backend>, TcpListener) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let tcp = Arc::new(Tcp { one_way: true, ..Tcp::default() });
-    let backend = tcp.connect(listener.local_addr().unwrap(), Hooks::default()).await.unwrap();
+    let backend = tcp
+        .connect(Site::at(listener.local_addr().unwrap()).into(), Hooks::default())
+        .await
+        .unwrap();
     listener.accept().await.unwrap();
     (backend, listener)
 }
@@ -152,7 +155,8 @@ async fn settling_fails_while_one_way_messages_may_be_unread() {
 async fn a_flood_of_datagrams_loses_none() {
     let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
     let tcp = Arc::new(Tcp { datagrams: true, ..Tcp::default() });
-    let backend = tcp.connect(socket.local_addr().unwrap(), Hooks::default()).await.unwrap();
+    let backend =
+        tcp.connect(Site::at(socket.local_addr().unwrap()).into(), Hooks::default()).await.unwrap();
     let sending = async {
         for number in 0..200 {
             let ask = Tcp::datagram(vec![number; 8000].into());

@@ -8,7 +8,10 @@ use std::{
 use bytes::Bytes;
 use quorate_client::{Client, CopyState, Error, ServiceSummary, config::ClientConfig};
 use quorate_crypto::Digest;
-use quorate_hosting::parcels::{self, Log};
+use quorate_hosting::{
+    Wire,
+    parcels::{self, Log},
+};
 use quorate_node::{add_program, find_program};
 use quorate_programs::folder;
 use quorate_services::hosting::{Applied, Phase, Request, Response, Style, limits::PIECE_BYTES};
@@ -108,6 +111,12 @@ pub(crate) async fn submit(
     nodes: &[PathBuf],
     seed: Option<Bytes>,
 ) -> Result<Applied, Failure> {
+    if matches!(&file.details.wire, Wire::Iiop(options) if options.idl.is_none()) {
+        output::note(format_args!(
+            "warning: {} has no `idl`, so a reference that a copy returns leads past the gateway",
+            file.spec.name
+        ));
+    }
     save_unsaved(client, file).await?;
     let name = &file.details.program;
     let before: Vec<_> =

@@ -113,7 +113,7 @@ impl Bench<'_> {
         report.requests = runs.len();
         for (stamp, reply, request) in runs {
             let replies = [reply, self.execute(&other, stamp, &request).await?];
-            if self.file.details.is_voted(&request) {
+            if self.protocol.is_voted(&request) {
                 report.add(&*self.protocol, &request, replies);
             }
         }
@@ -139,7 +139,8 @@ impl Bench<'_> {
         let address =
             address.ok_or_else(|| self.file.error("--record needs a TCP `listen` on loopback"))?;
         let (mut signals, mut bytes) = (StopSignals::listen()?, 0);
-        let (_listener, mut heard) = recording::listen(address, self.protocol.clone()).await?;
+        let (_listener, mut heard) =
+            recording::listen(&self.file.spec.name, address, self.protocol.clone()).await?;
         output::note(format_args!("Recording on {address}. Ctrl-C ends it, and compares."));
         let (mut runs, mut requests, mut ending) = (Vec::new(), Vec::new(), Ok(()));
         while bytes < recording::MAX_TRAFFIC_BYTES && ending.is_ok() {
@@ -188,7 +189,8 @@ impl Bench<'_> {
             },
         );
         let fail = |why: String| self.file.error(output::printable(why));
-        let started = LocalCopy::start(launch, details, contents, Vec::new()).await;
+        let started =
+            LocalCopy::start(launch, &self.file.spec.name, details, contents, Vec::new()).await;
         let copy = started.map_err(|why| fail(format!("a copy did not start: {why}")))?;
         if let Some(image) = image {
             let loaded = timeout(IMAGE_PATIENCE, copy.backend().load(image)).await;

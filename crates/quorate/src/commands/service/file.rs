@@ -13,17 +13,14 @@ use quorate_client::{
     files::{self, FORMAT, Parsed, Span},
 };
 use quorate_crypto::Digest;
-use quorate_hosting::{Details, Hedge, Outside, Wire};
+use quorate_hosting::{Details, Hedge, Outside};
 use quorate_programs::Program;
 use quorate_protocol::MAX_NODES;
 use quorate_services::hosting::{Rules, Spec, Style};
-use quorate_wire::{
-    Belief, Hooks,
-    http::{Http, Masks, Route},
-    tcp::{Framing, Tcp},
-};
+use quorate_wire::{Hooks, http::Route, iiop::Setting, tcp::Framing};
 use serde::Deserialize;
 
+use super::protocols::{Kind, Masks, Object};
 use crate::commands::{Failure, gateway::address};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -38,12 +35,12 @@ type Time = Option<Parsed<Span>>;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Written {
+pub(super) struct Written {
     format: Option<i64>,
     name: String,
-    protocol: Kind,
+    pub(super) protocol: Kind,
     #[serde(default)]
-    style: Style,
+    pub(super) style: Style,
     listen: Option<String>,
     command: Option<Vec<String>>,
     env: Option<BTreeMap<String, String>>,
@@ -55,30 +52,28 @@ struct Written {
     start_timeout: Time,
     #[serde(default)]
     calls: Vec<String>,
-    http2: Option<bool>,
-    framing: Option<Framing>,
-    one_way: Option<bool>,
-    stateless: Option<bool>,
+    pub(super) http2: Option<bool>,
+    pub(super) framing: Option<Framing>,
+    pub(super) one_way: Option<bool>,
+    pub(super) stateless: Option<bool>,
+    pub(super) idl: Option<Vec<PathBuf>>,
+    pub(super) idl_include: Option<Vec<PathBuf>>,
+    pub(super) idl_define: Option<Vec<String>>,
+    pub(super) stable_keys: Option<bool>,
+    pub(super) transient: Option<Vec<String>>,
+    pub(super) objects: Option<BTreeMap<String, Object>>,
+    pub(super) operations: Option<Vec<Setting>>,
     #[serde(default)]
     tolerate: Tolerate,
     #[serde(default)]
-    state: State,
-    masks: Option<Masks>,
-    routes: Option<Vec<Route>>,
+    pub(super) state: State,
+    #[serde(default)]
+    pub(super) masks: Masks,
+    pub(super) routes: Option<Vec<Route>>,
     #[serde(default)]
     outside: BTreeMap<String, Outside>,
     #[serde(default)]
     hedge: Hedging,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum Kind {
-    #[serde(alias = "grpc")]
-    Http,
-    Redis,
-    Tcp,
-    Udp,
 }
 
 #[derive(Default, Deserialize)]
@@ -90,7 +85,9 @@ struct Tolerate {
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct State {
+pub(super) struct State {
+    pub(super) checkpointable: Option<String>,
+    pub(super) updateable: Option<String>,
     ready: Option<String>,
     get: Option<String>,
     set: Option<String>,
@@ -100,7 +97,7 @@ struct State {
     lead: Option<String>,
     follow: Option<String>,
     #[serde(default)]
-    folder: bool,
+    pub(super) folder: bool,
     every: Time,
 }
 
@@ -131,7 +128,7 @@ fn revision(program: &Program) -> String {
     hex::encode(&Digest::of("quorate/1 hosted command", words.as_bytes()).0[..8])
 }
 
-fn require(holds: bool, why: &str) -> Result<(), String> {
+pub(super) fn require(holds: bool, why: &str) -> Result<(), String> {
     if holds { Ok(()) } else { Err(why.to_owned()) }
 }
 
@@ -163,16 +160,17 @@ impl Written {
         require(self.format.is_none_or(|it| it == FORMAT), "this version reads only format 1")?;
         let (program, hooks) = (self.program(path)?, self.hooks()?);
         let listen = self.listen.as_deref().map(|text| address(text.trim())).transpose();
+        let listen = listen.map_err(|why| format!("`listen`: {why}"))?;
         for (name, outside) in &self.outside {
             outside.address.parse::<Address>().map_err(|why| format!("[outside.{name}]: {why}"))?;
         }
         let votes = self.style.votes();
         let crashes = self.tolerate.crashes.unwrap_or((!votes).into());
         let details = Details {
-            wire: self.wire(&hooks)?,
+            wire: self.wire(path, listen, &hooks)?,
             program: self.program.clone().unwrap_or_else(|| self.name.clone()),
             revision: program.as_ref().map(revision).unwrap_or_default(),
-            listen: listen.map_err(|why| format!("`listen`: {why}"))?.map(|it| it.to_string()),
+            listen: listen.map(|it| it.to_string()),
             folder: self.state.folder,
             start_ms: millis(&self.start_timeout, START_TIMEOUT),
             hedge: self.hedge(crashes)?,
@@ -227,8 +225,25 @@ impl Written {
     }
 
     fn hooks(&self) -> Result<Hooks, String> {
-        let State { ready, get, set, get_delta, set_delta, digest, lead, follow, folder, .. } =
+        let State { ready, digest, lead, follow, folder, checkpointable, updateable, .. } =
             &self.state;
+        let State { get, set, get_delta, set_delta, .. } = &self.state;
+        let standard = updateable.as_ref().or(checkpointable.as_ref());
+        require(
+            standard.is_none() || [get, set, get_delta, set_delta].iter().all(|it| it.is_none()),
+            "[state] takes `checkpointable` or `updateable`, or `get` and `set`, and not both",
+        )?;
+        require(
+            checkpointable.is_none() || updateable.is_none(),
+            "`updateable` includes `checkpointable`",
+        )?;
+        let [get, set, get_delta, set_delta] = [
+            (get, standard, "get_state"),
+            (set, standard, "set_state"),
+            (get_delta, updateable.as_ref(), "get_update"),
+            (set_delta, updateable.as_ref(), "set_update"),
+        ]
+        .map(|(hook, key, name)| key.map(|key| format!("{key}/{name}")).or(hook.clone()));
         require(get.is_some() == set.is_some(), "[state] needs both `get` and `set`, or neither")?;
         require(
             !folder || get.is_none(),
@@ -242,62 +257,14 @@ impl Written {
         require(!has_deltas || get.is_some(), "deltas need `get` and `set` too, for a new copy")?;
         Ok(Hooks {
             ready: ready.clone(),
-            get: get.clone(),
-            set: set.clone(),
-            get_delta: get_delta.clone(),
-            set_delta: set_delta.clone(),
+            get,
+            set,
+            get_delta,
+            set_delta,
             digest: digest.clone(),
             lead: lead.clone(),
             follow: follow.clone(),
         })
-    }
-
-    fn wire(&self, hooks: &Hooks) -> Result<Wire, String> {
-        let has_http_keys = self.http2.is_some() || self.masks.is_some() || self.routes.is_some();
-        let has_tcp_keys =
-            self.framing.is_some() || self.one_way.is_some() || self.stateless.is_some();
-        let (kind, style) = (self.protocol, self.style);
-        require(
-            kind == Kind::Http || !has_http_keys,
-            "`http2`, [masks] and [[routes]] are for `http` only",
-        )?;
-        require(
-            kind == Kind::Tcp || !has_tcp_keys,
-            "`framing`, `one_way` and `stateless` are for `tcp` only",
-        )?;
-        let stateless = self.stateless.unwrap_or(false);
-        require(
-            style != Style::Hedged || kind == Kind::Http || stateless,
-            "`hedged` needs a server without state: `http`, or `tcp` with `stateless = true`",
-        )?;
-        match kind {
-            Kind::Http => {
-                let http = Http {
-                    masks: self.masks.clone().unwrap_or_default(),
-                    routes: self.routes.clone().unwrap_or_default(),
-                    http2: self.http2.unwrap_or(false),
-                };
-                http.routes.iter().try_for_each(|route| check_route(route, style))?;
-                http.check(hooks).map(|()| Wire::Http(http))
-            }
-            Kind::Redis => {
-                let why = "Redis saves its own state, so [state] takes only `every`";
-                require(*hooks == Hooks::default() && !self.state.folder, why).map(|()| Wire::Redis)
-            }
-            Kind::Tcp | Kind::Udp => {
-                let tcp = Tcp {
-                    framing: self.framing.unwrap_or_default(),
-                    one_way: self.one_way.unwrap_or(kind == Kind::Udp),
-                    stateless,
-                    datagrams: kind == Kind::Udp,
-                };
-                require(
-                    style != Style::Passive || !tcp.one_way || stateless,
-                    "`passive` cannot know when a one-way message has been run; use another style",
-                )?;
-                tcp.check(hooks).map(|()| Wire::Tcp(tcp))
-            }
-        }
     }
 
     fn hedge(&self, crashes: u16) -> Result<Hedge, String> {
@@ -316,19 +283,4 @@ impl Written {
         }
         Ok(Hedge { within_ms: millis(within, HEDGE_WITHIN), probability, reserve, budget: *budget })
     }
-}
-
-/// A route chooses among the replies that the service's style gives anyway.
-fn check_route(route: &Route, style: Style) -> Result<(), String> {
-    let why = match route.style {
-        Some(Belief::Voting) if !style.votes() => "can vote only in a service that votes",
-        Some(Belief::Hedged) if style == Style::Passive => {
-            "cannot be hedged, as a primary's state is not logged yet while it executes"
-        }
-        Some(Belief::Hedged) if style != Style::Hedged && !route.read_only => {
-            "can be hedged only if it is `read_only`"
-        }
-        _ => return Ok(()),
-    };
-    Err(format!("the route {:?} {why}", route.pattern))
 }

@@ -37,6 +37,9 @@ pub(crate) fn render(service: &ServiceSummary) -> String {
         "  stream   at {position}, {} KiB kept; {snapshot}",
         service.stream_bytes >> 10
     ));
+    if !service.gateways.is_empty() {
+        lines.push(format!("  gateways {}", service.gateways.join(", ")));
+    }
     if style == "restart" {
         lines.push(format!("  at risk  a failover would lose {would_lose} writes"));
     }

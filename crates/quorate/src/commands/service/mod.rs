@@ -5,7 +5,10 @@ mod check;
 mod differences;
 mod export;
 mod file;
+mod idl;
+mod ior;
 mod list;
+mod protocols;
 mod recording;
 
 pub(super) use apply::{await_copies, submit};
@@ -39,6 +42,8 @@ enum Command {
     Check(check::Args),
     /// Take a service's state out, as `apply --from` takes it in
     Export(export::Args),
+    /// Print a reference to a CORBA service that lists all of its gateways
+    Ior(ior::Args),
     /// Stop a service's copies, and delete its state
     Remove {
         /// The service
@@ -52,6 +57,7 @@ pub(crate) fn run(Args { command, json, connection }: Args) -> Result<(), Failur
         Command::List => list::run(&connection, json),
         Command::Check(args) => check::run(&args, json),
         Command::Export(args) => export::run(&args, &connection, json),
+        Command::Ior(args) => ior::run(&args, &connection, json),
         Command::Remove { name } => {
             let remove = Request::Remove { name: name.clone() };
             connection.run(async |client| Ok(Log::call(client, &remove).await?))?;

@@ -12,7 +12,8 @@ use std::{
 use bytes::Bytes;
 use quorate_client::files;
 use quorate_wire::{
-    Answer, Ask, BoxFuture, Failure as Refused, Protocol, Session, SessionId, Upstream,
+    Answer, Ask, BoxFuture, Failure as Refused, Protocol, Session, SessionId, Upstream, Vantage,
+    iiop::{Directory, Group},
 };
 use tokio::{
     net::TcpListener,
@@ -57,10 +58,12 @@ pub(super) type Heard = (Bytes, oneshot::Sender<Bytes>);
 struct Recorder {
     heard: mpsc::Sender<Heard>,
     sessions: AtomicU64,
+    vantage: Vantage,
 }
 
 /// Serves clients for as long as the tasks are kept.
 pub(super) async fn listen(
+    service: &str,
     address: SocketAddr,
     protocol: Arc<dyn Protocol>,
 ) -> Result<(JoinSet<()>, mpsc::Receiver<Heard>), Failure> {
@@ -68,7 +71,10 @@ pub(super) async fn listen(
     let listener =
         listener.map_err(|error| Failure::new(format!("cannot listen on {address}: {error}")))?;
     let (heard, requests) = mpsc::channel(1);
-    let recorder = Arc::new(Recorder { heard, sessions: AtomicU64::new(1) });
+    let groups = [(service.to_owned(), Group::new(0, &[], Some(&address.to_string())))].into();
+    let directory = Arc::new(Directory { groups, ..Directory::default() });
+    let vantage = Vantage::Gateway { service: service.into(), directory };
+    let recorder = Arc::new(Recorder { heard, sessions: AtomicU64::new(1), vantage });
     let accept = async move {
         let mut connections = JoinSet::new();
         while let Ok((stream, _)) = listener.accept().await {
@@ -101,5 +107,9 @@ impl Upstream for Recorder {
 
     fn callee(&self) -> Option<&str> {
         None
+    }
+
+    fn vantage(&self) -> Option<Vantage> {
+        Some(self.vantage.clone())
     }
 }

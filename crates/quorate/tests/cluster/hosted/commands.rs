@@ -32,6 +32,43 @@ fn dev_refuses_a_bad_file_with_its_cause_before_it_makes_anything() {
 }
 
 #[test]
+fn a_corba_services_file_and_its_idl_are_refused_with_the_place_and_the_cause() {
+    let site = Site::new();
+    fs::create_dir(site.path("more")).unwrap();
+    fs::write(
+        site.path("a.idl"),
+        b"// d\xE9j\xE0 vu\r\n#include <b.idl>\r\ninterface A { N get(); };",
+    )
+    .unwrap();
+    let included = "\u{feff}#ifdef GOOD\ntypedef long N;\n#else\ntypedef lung N;\n#endif\n";
+    fs::write(
+        site.path("more/b.idl"),
+        included.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>(),
+    )
+    .unwrap();
+    let good = "idl = ['a.idl']\nidl_include = ['more']\nidl_define = ['GOOD']\n";
+    for (start, rest, cause) in [
+        ("", "", "list the server's files in `idl = [...]`"),
+        ("", "idl = ['c.idl']", "c.idl: No such file"),
+        ("", "idl = ['a.idl']", "a.idl:2: "),
+        ("", "idl = ['a.idl']\nidl_include = ['more']", "b.idl:4: "),
+        (good, "objects.K = 'B'", "no interface \"B\""),
+        (good, "objects.K = { ior_file = '../k' }", "bare name"),
+        (good, "operations = [{ match = 'A::put' }]", "no such operation"),
+        (good, "operations = [{ match = 'get', style = 'hedged' }]", "only if it is `read_only`"),
+        (good, "masks.fields = ['a b']", "must be a name"),
+        (good, "masks.json = ['/a']", "for `http` only"),
+        (good, "state = { get = 'K/get', set = 'K/get' }", "must take the state"),
+        (good, "state = { get = 'get', set = 'set' }", "an object key and an operation"),
+        (good, "state = { checkpointable = 'K', get = 'K/get' }", "and not both"),
+    ] {
+        let text = format!("name = 'a'\nprotocol = 'iiop'\ncommand = ['true']\n{start}{rest}");
+        fs::write(site.path("a.toml"), text).unwrap();
+        site.run("service check a.toml").fails(1, cause);
+    }
+}
+
+#[test]
 fn apply_changes_lists_and_removes_and_says_why_a_copy_does_not_start() {
     let cluster = Cluster::start();
     let door = cluster.host("app", 6, "", "");
