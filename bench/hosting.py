@@ -1,14 +1,15 @@
 #!/usr/bin/env python3
 """Measures hosted servers beside the same servers reached directly, on this machine.
 
-It needs Linux, cargo, and Redis's programs on the PATH (Debian: apt-get install redis-server).
-Name parts to run only those: redis, lone, failover, flat, hedged.
+It needs Linux, cargo, Redis and omniORB (Debian: redis-server omniidl libomniorb4-dev g++ make).
+Name parts to run only those: redis, lone, corba, failover, flat, hedged.
 """
 
 import http.client
 import json
 import os
 import random
+import shutil
 import signal
 import socket
 import statistics
@@ -110,12 +111,16 @@ def redis() -> None:
             print(f"SETs a second, {name}: {runs}")
 
 
+def store_writer(cluster: Hosting) -> Callable[[], float]:
+    gateway = int(cluster.ask("status")["nodes"][0]["address"].split(":")[1]) - 1
+    put = b"PUT /v1/kv/k HTTP/1.1\r\nHost: localhost\r\nContent-Length: 1\r\n\r\nv"
+    return asker(gateway, put, b"\r\n\r\n")
+
+
 def lone() -> None:
     with fresh() as cluster:
-        gateway = int(cluster.ask("status")["nodes"][0]["address"].split(":")[1]) - 1
-        put = b"PUT /v1/kv/k HTTP/1.1\r\nHost: localhost\r\nContent-Length: 1\r\n\r\nv"
         askers = {
-            "store write": asker(gateway, put, b"\r\n\r\n"),
+            "store write": store_writer(cluster),
             "voting SET": asker(cluster.host("redis", [*REDIS, "{port}"]), b"SET k v\r\n", b"\n"),
             "direct SET": asker(plain_redis(cluster), b"SET k v\r\n", b"\n"),
         }
@@ -125,6 +130,30 @@ def lone() -> None:
                 times[name] += [ask() for _ in range(200)]
         for name, taken in times.items():
             print(f"a lone {name}: median {statistics.median(taken):.2f} ms")
+
+
+def corba() -> None:
+    built = ROOT / "target/bench-corba"
+    shutil.copytree(ROOT / "crates/quorate/tests/clients/corba", built, dirs_exist_ok=True)
+    make = ["make", "-j2", "CXXFLAGS=-O2", f"BANK={ROOT}/examples/corba-bank"]
+    subprocess.check_output(make, cwd=built)
+    server = [str(built / "probe_server"), "-ORBendPoint"]
+    with fresh() as cluster:
+        rest, direct = f'idl = ["{built}/probe.idl"]\nobjects.Probe = "Probe"', free_ports(1)
+        cluster.serve("probe", [*server, f"giop:tcp:127.0.0.1:{direct}"])
+        hosted = cluster.host("iiop", [*server, "giop:tcp:127.0.0.1:{port}"], rest)
+        write = store_writer(cluster)
+        medians: dict[str, list[float]] = {"store write": []}
+        for _ in range(10):
+            medians["store write"].append(statistics.median(write() for _ in range(200)))
+            for name, port in (("voting", hosted), ("direct", direct)):
+                for call in ("three", "forty_three"):
+                    reference = f"corbaloc::1.2@127.0.0.1:{port}/Probe"
+                    said = subprocess.check_output([built / "client", reference, "time", call, "200"])
+                    median = json.loads(said.splitlines()[0])["p50_ms"]
+                    medians.setdefault(f"{name} {call}", []).append(median)
+        for name, taken in medians.items():
+            print(f"a lone {name}: median {statistics.median(taken):.3f} ms")
 
 
 def failover() -> None:
@@ -197,7 +226,7 @@ def hedged() -> None:
 def main() -> None:
     if sys.argv[1:2] == ["--work"]:
         ThreadingHTTPServer(("127.0.0.1", int(sys.argv[2])), Worker).serve_forever()
-    parts = {part.__name__: part for part in (redis, lone, failover, flat, hedged)}
+    parts = {part.__name__: part for part in (redis, lone, corba, failover, flat, hedged)}
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(__doc__)
     for name in sys.argv[1:] or parts:

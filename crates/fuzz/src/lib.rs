@@ -9,6 +9,7 @@
 //! mutations. Both start from the same [`samples`](Target::samples).
 
 mod checkpoints;
+mod corba;
 mod input;
 mod links;
 mod log;
@@ -43,8 +44,8 @@ pub struct Target {
     decoders: &'static [Decoder],
 }
 
-pub const TARGETS: [&Target; 4] =
-    [&links::TARGET, &log::TARGET, &checkpoints::TARGET, &state_file::TARGET];
+pub const TARGETS: [&Target; 5] =
+    [&links::TARGET, &log::TARGET, &checkpoints::TARGET, &state_file::TARGET, &corba::TARGET];
 
 impl Target {
     fn run(&self, input: &[u8]) -> Option<Verdict> {
@@ -81,6 +82,11 @@ pub fn checkpoints(input: &[u8]) -> Option<Verdict> {
 /// The file beneath those pages and notes.
 pub fn state_file(input: &[u8]) -> Option<Verdict> {
     state_file::TARGET.run(input)
+}
+
+/// GIOP, CDR and IDL.
+pub fn corba(input: &[u8]) -> Option<Verdict> {
+    corba::TARGET.run(input)
 }
 
 #[cfg(test)]

@@ -78,6 +78,11 @@ fn the_state_file_survives_mutants() {
     holds_on_mutants(&state_file::TARGET);
 }
 
+#[test]
+fn corba_survives_mutants() {
+    holds_on_mutants(&corba::TARGET);
+}
+
 /// Neither bug panics by itself, so only the targets' properties can catch them.
 #[cfg(debug_assertions)]
 #[test]

@@ -77,6 +77,8 @@ pub struct Key {
     pub name: Hash,
     /// Of what must be the same in a repeat.
     pub fingerprint: Hash,
+    /// It is kept for minutes and not for a day, since the client gives every request one.
+    pub is_brief: bool,
 }
 
 #[derive(Clone, Debug, Default)]

@@ -220,7 +220,11 @@ impl Desk {
 
     async fn order(&self, client: &Client, ask: Ask, deadline: Instant) -> Verdict {
         if let Some(key) = ask.key {
-            let key = Key { name: Digest(key.name), fingerprint: Digest(key.fingerprint) };
+            let key = Key {
+                name: Digest(key.name),
+                fingerprint: Digest(key.fingerprint),
+                is_brief: key.is_brief,
+            };
             let late = |_| {
                 Err(Failure::Unknown(
                     "it has not ended by its deadline; send it again with the same key".into(),

@@ -181,7 +181,8 @@ impl<S: Surroundings> Tenure<'_, S> {
         let frame = Frame(&terms.frames, dial);
         let mut running: Fuse<_> = self.copy.backend().execute(stamp, request).fuse();
         let (mut calls, mut counts) = (FuturesUnordered::new(), BTreeMap::<String, u32>::new());
-        let executed = loop {
+        let mut executed = None;
+        loop {
             tokio::select! {
                 biased;
                 Some(Dialled { callee, ask, answer }) = dialled.recv() => {
@@ -200,15 +201,14 @@ impl<S: Surroundings> Tenure<'_, S> {
                     }));
                 }
                 Some(ended) = calls.next() => ended?,
-                executed = &mut running => break executed?,
+                done = &mut running => executed = Some(done?),
+                // A one-way call can be sent before the reply, and be read after it.
+                () = self.copy.calls_heard(), if executed.is_some() && calls.is_empty() => break,
                 hung = self.unless_hung(std::future::pending::<()>()), if calls.is_empty() => hung?,
             }
-        };
-        drop(frame);
-        while let Some(ended) = calls.next().await {
-            ended?;
         }
-        Ok(executed)
+        drop(frame);
+        Ok(executed.unwrap_or_default())
     }
 
     fn call(

@@ -80,5 +80,8 @@ pub trait Copy {
     /// Waits for its end, and says how it came.
     async fn exited(&self) -> String;
 
+    /// Waits until every call that the copy has sent has been passed to its [`CallLine`].
+    async fn calls_heard(&self) {}
+
     async fn pack_folder(&self) -> Result<Bytes, String>;
 }

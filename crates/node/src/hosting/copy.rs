@@ -12,16 +12,17 @@ use tokio::{
     time::{sleep, timeout},
 };
 
+use super::lines::{Sockets, take_calls};
+
 /// Between attempts to reach a copy that is starting. It grows to the second figure.
 const READY_PAUSES: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(25));
-/// From one copy to one callee.
-const MAX_CALL_CONNECTIONS: usize = 128;
 
 /// A copy that is ready. Dropping it kills the process.
 pub struct LocalCopy {
     backend: Box<dyn Backend>,
     process: Process,
     _lines: JoinSet<()>,
+    sockets: Sockets,
 }
 
 impl fmt::Debug for LocalCopy {
@@ -50,10 +51,10 @@ impl LocalCopy {
         let mut site = Site::at(process.address());
         (site.service, site.calls) = (service.to_owned(), calls);
         site.folder = Some(Box::new(OwnFolder(process.dir().to_owned())));
-        let (site, mut _lines) = (Arc::new(site), JoinSet::new());
+        let (site, mut _lines, sockets) = (Arc::new(site), JoinSet::new(), Sockets::default());
         for (listener, line) in ports {
             line.attach(site.clone());
-            _lines.spawn(take_calls(listener, line));
+            _lines.spawn(take_calls(listener, line, sockets.clone()));
         }
         let (patience, mut trouble) = (Duration::from_millis(details.start_ms), String::new());
         let connect = async {
@@ -75,7 +76,7 @@ impl LocalCopy {
         let address = process.address();
         let backend = ready
             .map_err(|_| format!("it was not ready on {address} in {patience:?}: {trouble}"))??;
-        Ok(Self { backend, process, _lines })
+        Ok(Self { backend, process, _lines, sockets })
     }
 }
 
@@ -85,22 +86,6 @@ struct OwnFolder(PathBuf);
 impl Folder for OwnFolder {
     fn read(&self, name: &str) -> Result<Option<Bytes>, String> {
         folder::read_file(&self.0, name, MAX_IMAGE_BYTES)
-    }
-}
-
-async fn take_calls(listener: TcpListener, line: Arc<CallLine>) {
-    let mut connections = JoinSet::new();
-    loop {
-        tokio::select! {
-            Some(_) = connections.join_next() => {}
-            accepted = listener.accept(), if connections.len() < MAX_CALL_CONNECTIONS => match accepted {
-                Ok((stream, _)) => {
-                    drop(stream.set_nodelay(true));
-                    connections.spawn(line.clone().serve(Box::new(stream)));
-                }
-                Err(_) => sleep(READY_PAUSES.1).await,
-            },
-        }
     }
 }
 
@@ -119,6 +104,10 @@ impl Copy for LocalCopy {
 
     async fn exited(&self) -> String {
         self.process.exited().await
+    }
+
+    async fn calls_heard(&self) {
+        self.sockets.heard().await;
     }
 
     async fn pack_folder(&self) -> Result<Bytes, String> {

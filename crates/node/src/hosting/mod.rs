@@ -3,6 +3,7 @@
 mod catalogue;
 mod copy;
 mod doorman;
+mod lines;
 
 use std::{cell::RefCell, collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 

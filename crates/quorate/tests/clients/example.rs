@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use quorate::{CopyState, CopySummary, ServiceSummary};
-use rustix::process::{Pid, Signal};
+use rustix::process::{Pid, Signal, kill_process};
 
-use crate::harness::{Cluster, Finished, copy_folder, is_running, send_signal, wait_until};
+use crate::harness::{Cluster, Finished, copy_folder, is_running, wait_until};
 
 /// Debian's own, which has Debian's redis-py.
 pub(crate) const PYTHON: &str = "/usr/bin/python3";
@@ -41,22 +41,27 @@ impl Example {
         Self { port: cluster.port(6), cluster }
     }
 
+    /// The first service, once all are whole.
     pub(crate) fn whole(&self) -> ServiceSummary {
+        self.all_whole().remove(0)
+    }
+
+    fn all_whole(&self) -> Vec<ServiceSummary> {
         let runs =
             |pid: Option<u32>| pid.and_then(|it| Pid::from_raw(it as i32)).is_some_and(is_running);
         let is_whole = |service: &ServiceSummary| {
             service.protected
                 && service.copies.iter().all(|it| it.state == CopyState::Serving && runs(it.pid))
         };
-        let status = self
-            .cluster
-            .wait_for_status("it is whole", |it| it.services.first().is_some_and(is_whole));
-        status.services[0].clone()
+        let status = self.cluster.wait_for_status("it is whole", |it| {
+            !it.services.is_empty() && it.services.iter().all(is_whole)
+        });
+        status.services
     }
 
     /// Afterwards no copy has run the earlier requests as they came.
     pub(crate) fn replace_every_copy(&self) {
-        for copy in self.whole().copies {
+        for copy in self.all_whole().into_iter().flat_map(|it| it.copies) {
             kill(&copy);
             self.whole();
         }
@@ -84,13 +89,14 @@ impl Example {
     }
 
     pub(crate) fn assert_no_dissent(&self) {
-        let incidents = self.whole().incidents;
+        let incidents: Vec<_> = self.all_whole().into_iter().flat_map(|it| it.incidents).collect();
         assert!(incidents.iter().all(|incident| incident.kind == "ended"), "{incidents:?}");
     }
 }
 
 pub(crate) fn kill(copy: &CopySummary) {
     let pid = Pid::from_raw(copy.pid.unwrap() as i32).unwrap();
-    send_signal(pid, Signal::KILL);
+    // A backup that keeps its state in a folder ends by itself, when it is promoted.
+    _ = kill_process(pid, Signal::KILL);
     wait_until("it is dead", || !is_running(pid));
 }

@@ -12,7 +12,7 @@ use super::{
     CallId, Key, Parcel, Response, Verdict, Vote, code,
     hosted::{Account, Hosted},
     layout::{self, Table, Wake},
-    limits::{KEYS_QUOTA, MAX_MESSAGE_BYTES, OVERHEAD, VOTE_BYTES},
+    limits::{BRIEF_RETENTION, KEYS_QUOTA, MAX_MESSAGE_BYTES, OVERHEAD, VOTE_BYTES},
     parcels, read,
 };
 
@@ -103,11 +103,12 @@ impl Hosted<'_, '_> {
 
     pub(super) fn open_key(&mut self, key: Key, position: u64) -> Result<Reply<Response>, Refusal> {
         if self.head.key_bytes >= KEYS_QUOTA {
-            let message = "the replies kept for a day's idempotency keys have reached their quota";
+            let message = "the replies kept for idempotency keys have reached their quota";
             return Err(Refusal::new(code::FULL, message));
         }
         self.head.key_bytes += KEY_WEIGHT;
-        let (ticket, until) = (self.context.ticket(), self.context.time() + IDEMPOTENCY_RETENTION);
+        let retention = if key.is_brief { BRIEF_RETENTION } else { IDEMPOTENCY_RETENTION };
+        let (ticket, until) = (self.context.ticket(), self.context.time() + retention);
         let keyed = Keyed { fingerprint: key.fingerprint, waiting: vec![ticket], verdict: None };
         self.context.save(Table::Keys.at(self.id, &key.name.0), &keyed);
         self.context.wake_at(until, codec::encode(&Wake::Key(self.id, key.name)));

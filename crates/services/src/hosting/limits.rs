@@ -34,6 +34,7 @@ pub(super) const LOOSE_LIFE: Duration = Duration::from_secs(10 * 60);
 pub const STREAM_QUOTA: u64 = 512 << 20;
 /// The replies that one service keeps for its idempotency keys.
 pub const KEYS_QUOTA: u64 = 256 << 20;
+pub const BRIEF_RETENTION: Duration = Duration::from_secs(10 * 60);
 /// What each stored thing counts besides its bytes.
 pub(super) const OVERHEAD: u64 = 64;
 

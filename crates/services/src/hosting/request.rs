@@ -74,6 +74,8 @@ pub struct Submission {
 pub struct Key {
     pub name: Digest,
     pub fingerprint: Digest,
+    /// It is kept for [`BRIEF_RETENTION`](super::limits::BRIEF_RETENTION), and not for a day.
+    pub is_brief: bool,
 }
 
 /// What an agent says of its copy.

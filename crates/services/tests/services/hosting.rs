@@ -235,7 +235,7 @@ fn story() -> [Lab; 2] {
     let blob = Blob { owner: 0, nonce: 1 };
     let keyed = submission(
         Parcel::Uploaded { blob, size: 1 },
-        Some(Key { name: digest, fingerprint: digest }),
+        Some(Key { name: digest, fingerprint: digest, is_brief: false }),
     );
     let ticket = lab.sandbox.call_later::<Hosting>(&keyed);
     lab.submit();
@@ -284,6 +284,21 @@ fn story() -> [Lab; 2] {
             .unwrap();
     }
     [lab, passive]
+}
+
+#[test]
+fn a_brief_key_is_forgotten_after_minutes() {
+    for is_brief in [false, true] {
+        let (mut lab, digest) = (Lab::new(spec(Style::Voting)), Digest::default());
+        let key = Key { name: digest, fingerprint: digest, is_brief };
+        lab.sandbox.call_later::<Hosting>(&submission(inline("r"), Some(key)));
+        for node in [1, 2] {
+            lab.see(node, Observation::Replied { position: 1, digest, reply: inline("y") })
+                .unwrap();
+        }
+        lab.sandbox.advance(BRIEF_RETENTION + Duration::from_secs(1));
+        assert_eq!(read::head(lab.sandbox.view::<Hosting>(), ID).unwrap().key_bytes == 0, is_brief);
+    }
 }
 
 #[test]

@@ -156,7 +156,7 @@ impl Gateway {
             request: Parcel::Inline(request),
             reads_only: order.is_none(),
             token: Some(Token { origin: 1, number }),
-            key: is_keyed.then_some(Key { name, fingerprint: name }),
+            key: is_keyed.then_some(Key { name, fingerprint: name, is_brief: false }),
         });
         self.line.ask::<Hosting>(scene.now, &submit, FOR_EVER, Purpose::Numbered(number as usize));
         // A repeat is rightly told what the first was.

@@ -252,5 +252,6 @@ fn key(request: &Message) -> Option<Key> {
     (!key.is_empty()).then(|| Key {
         name: hash([request.header("authorization").unwrap_or_default(), key]),
         fingerprint: hash([request.start.as_bytes(), request.body]),
+        is_brief: false,
     })
 }

@@ -3,7 +3,7 @@
 use std::{
     collections::BTreeMap,
     sync::{
-        Arc,
+        Arc, Mutex,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     time::{Duration, Instant},
@@ -17,6 +17,7 @@ use super::{
     catalogue::Found,
     cdr::{Body, Fault, Tagged},
     giop::{Awaited, Completed, Head, RequestHead, Status},
+    health::Watch,
     ior::{self, Ior},
     link::{Outcome, Pool},
     objects::{Objects, Rules},
@@ -47,6 +48,7 @@ pub(super) struct Server {
     pub(super) minor: u8,
     started: Instant,
     is_warm: AtomicBool,
+    pub(super) watch: Mutex<Watch>,
 }
 
 pub(super) async fn connect(
@@ -62,7 +64,7 @@ pub(super) async fn connect(
     }
     let rules = Rules {
         maps_keys: options.idl.is_some() && !options.stable_keys,
-        published_port: options.published_port,
+        published: options.published,
         transient: iiop.catalogue.family(&options.transient),
     };
     let mut objects = Objects::new(rules, named);
@@ -71,10 +73,11 @@ pub(super) async fn connect(
     }
     *site.objects() = objects;
     let (pool, started, is_warm) = (Pool::new(site.address), Instant::now(), true.into());
-    let mut server = Server { iiop, site, hooks, pool, minor: 2, started, is_warm };
+    let watch = Mutex::new(Watch::of(options, &hooks));
+    let mut server = Server { iiop, site, hooks, pool, minor: 2, started, is_warm, watch };
     server.greet().await?;
     server.check_health().await?;
-    server.is_warm = (!server.watched_keys().is_empty()).into();
+    server.is_warm.store(!server.watch().keys.is_empty(), Relaxed);
     Ok(Box::new(server))
 }
 
@@ -146,7 +149,13 @@ impl Server {
                 Some(built) => built,
             }
         };
-        self.pool.exchange((minor, request.code_sets.filter(|_| minor > 0)), most, build).await
+        self.pool
+            .exchange(
+                (minor, request.code_sets.filter(|_| minor > 0), request.session),
+                most,
+                build,
+            )
+            .await
     }
 
     /// The reply as it came, from the object with the copy's own `key`, or wherever in the copy
@@ -193,6 +202,7 @@ impl Server {
         };
         // The log takes every request of a service that makes calls for a write.
         let is_write = stamp.position != 0 && !(request.reads_only && self.site.calls.is_empty());
+        self.watch().has_written |= is_write;
         let _writing = is_write.then(|| self.site.begin_write(stamp.seed));
         let reply = self.call(request, key, found.map(|it| it.operation), MAX_BODY_BYTES).await?;
         let destroys =

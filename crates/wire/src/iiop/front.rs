@@ -23,7 +23,7 @@ use super::{
     giop::{self, Awaited, CodeSets, Head, RequestHead, context},
     relay::{Call, relay},
 };
-use crate::{MAX_BODY_BYTES, Stream, Upstream, tcp::Room};
+use crate::{MAX_BODY_BYTES, SessionId, Stream, Upstream, tcp::Room};
 
 /// How long a client may pause within a message, or take to accept a reply.
 const STALL: Duration = Duration::from_secs(30);
@@ -78,6 +78,7 @@ struct Client<'a> {
     waiting: VecDeque<(Job, usize)>,
     room: Room,
     code_sets: Option<CodeSets>,
+    session: SessionId,
     phase: Phase,
     is_deaf: bool,
 }
@@ -92,6 +93,7 @@ pub(super) async fn serve(iiop: &Iiop, stream: Box<dyn Stream>, upstream: &dyn U
         waiting,
         room,
         code_sets,
+        session: upstream.open_session().id,
         phase: Phase::Open,
         is_deaf,
     };
@@ -215,6 +217,7 @@ impl Client<'_> {
                 Job::Call(Call {
                     head,
                     body,
+                    session: self.session,
                     code_sets: self.code_sets.filter(|_| message.minor > 0),
                 })
             }

@@ -38,6 +38,15 @@ fn is_loopback(host: &str) -> bool {
     host.eq_ignore_ascii_case("localhost") || host.parse().is_ok_and(|it: IpAddr| it.is_loopback())
 }
 
+/// As far as can be told without looking names up. A bare name is taken for any that it begins.
+pub(super) fn is_same_host(a: &str, b: &str) -> bool {
+    let shortens = |short: &str, long: &str| match short.eq_ignore_ascii_case("localhost") {
+        true => is_loopback(long),
+        false => long.split('.').next().is_some_and(|it| it.eq_ignore_ascii_case(short)),
+    };
+    a.eq_ignore_ascii_case(b) || shortens(a, b) || shortens(b, a)
+}
+
 impl Group {
     /// `own` is the address of the gateway that gives the references out, if one does. Loopback
     /// addresses mean something else on a client's machine, unless that is the gateway's too.
@@ -53,14 +62,8 @@ impl Group {
     }
 
     fn is_at(&self, profile: &Profile) -> bool {
-        let is_same = |host: &str| {
-            let names_loopback =
-                [host, &profile.host].iter().any(|it| it.eq_ignore_ascii_case("localhost"));
-            host.eq_ignore_ascii_case(&profile.host)
-                || names_loopback && is_loopback(host) && is_loopback(&profile.host)
-        };
         let mut all = self.addresses.iter().chain(&self.aliases).filter_map(|it| split(it));
-        all.any(|(host, port)| port == profile.port && is_same(host))
+        all.any(|(host, port)| port == profile.port && is_same_host(host, &profile.host))
     }
 
     /// An ORB that is given this knows nothing of code sets, so it cannot send wide strings.

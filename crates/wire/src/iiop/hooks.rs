@@ -6,7 +6,7 @@ use bytes::Bytes;
 use quorate_idl::{Basic, Member, Operation, Type};
 
 use super::{
-    back::{Server, is_absence},
+    back::Server,
     catalogue::{Catalogue, Found},
     cdr::{Body, Fault},
     giop::Status,
@@ -119,37 +119,13 @@ impl Server {
         })
     }
 
-    /// The objects that must exist for the copy to count as alive.
-    pub(super) fn watched_keys(&self) -> Vec<Vec<u8>> {
-        let named: Vec<_> =
-            self.iiop.options.objects.keys().map(|it| ior::key_from_text(it)).collect();
-        if named.is_empty() { main_key(&self.hooks).into_iter().collect() } else { named }
-    }
-
-    async fn ask(&self, request: &Request, operation: Option<&Operation>) -> Result<Reply, Broken> {
+    pub(super) async fn ask(
+        &self,
+        request: &Request,
+        operation: Option<&Operation>,
+    ) -> Result<Reply, Broken> {
         let key = self.site.objects().own_key(&request.key).unwrap_or_else(|| request.key.clone());
         self.call(request, key, operation, MAX_IMAGE_BYTES + (1 << 20)).await
-    }
-
-    pub(super) async fn check_health(&self) -> Result<(), Broken> {
-        let keys = self.watched_keys();
-        if keys.is_empty() {
-            // Any answer will do, and it must not count as the first that the copy has given.
-            return self.ping().await;
-        }
-        for key in keys {
-            let name = ior::key_to_text(&key);
-            let reply = self.ask(&self.question(key, "_non_existent"), None).await?;
-            if is_absence(&reply)
-                || reply.status == Status::Result && reply.body.reader().octet() != Ok(0)
-            {
-                return Err(Broken::Failed(format!("it has no object with the key {name}")));
-            }
-        }
-        match &self.hooks.ready {
-            Some(ready) => self.run_hook(ready, Bytes::new()).await.map(drop),
-            None => Ok(()),
-        }
     }
 
     /// Whatever the server saves or loads, the map of its objects goes with it.

@@ -2,7 +2,8 @@
 //! arrive together in any order.
 //!
 //! Code sets are agreed once for a connection, so one is used only for requests that have the same.
-//! Sharing it between clients leaks nothing as long as replies are decoded, which drops their padding.
+//! Padding holds pieces of a connection's earlier messages, so one whose replies are not decoded
+//! serves a single client.
 
 use std::{
     net::SocketAddr,
@@ -19,19 +20,19 @@ use super::{
     stored::Reply,
 };
 use crate::{
-    Broken,
+    Broken, SessionId,
     tcp::{Socket, survives},
 };
 
 /// An ORB closes a connection that has been idle for some seconds, and a reset may then destroy
 /// the message which says so. It could not be known whether the request had run.
 const MAX_IDLE_TIME: Duration = Duration::from_millis(500);
-const MAX_IDLE_LINKS: usize = 16;
+const MAX_IDLE_LINKS: usize = 64;
 /// A server that closes so many connections on one request is shutting down.
 const MAX_SENDS: usize = 3;
 
-/// The minor version of GIOP, and the code sets.
-pub(super) type Lane = (u8, Option<CodeSets>);
+/// The minor version of GIOP, the code sets, and the one client that may use it.
+pub(super) type Lane = (u8, Option<CodeSets>, Option<SessionId>);
 
 #[derive(Debug)]
 pub(super) enum Outcome {
@@ -74,7 +75,7 @@ impl Pool {
             idle.retain(|link| link.used.elapsed() < MAX_IDLE_TIME);
             idle.iter().rposition(|link| link.lane == lane).map(|index| idle.remove(index))
         };
-        if let Some(link) = found {
+        if let Some(link) = found.filter(|link| link.socket.is_quiet()) {
             return Ok(link);
         }
         let socket = Socket::connect(self.address).await?;

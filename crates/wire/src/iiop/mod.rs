@@ -17,7 +17,7 @@
 //! | values | `cdr`, `typecode`, `wide`, and `walk`, which copies them by their types |
 //! | which types those are | `idl`, `catalogue` |
 //! | masks and comparing | `lens`, `compare` |
-//! | state and liveness | `hooks`, `roll` |
+//! | state and liveness | `hooks`, `roll`, `health` |
 //!
 //! What the IDL does not describe passes as it is, unless the copies' replies are compared.
 
@@ -29,6 +29,7 @@ mod frames;
 mod front;
 mod giop;
 mod group;
+mod health;
 mod hooks;
 mod idl;
 mod ior;

@@ -7,12 +7,13 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    net::{IpAddr, UdpSocket},
+    net::{IpAddr, SocketAddr, UdpSocket},
     sync::{MutexGuard, PoisonError},
 };
 
 use super::{
     cdr::{Fault, Tagged},
+    group::is_same_host,
     ior::{self, Ior, Profile, component},
     roll::Roll,
 };
@@ -44,7 +45,7 @@ pub(super) fn type_in(key: &[u8]) -> &str {
 #[derive(Debug, Default)]
 pub(super) struct Rules {
     pub(super) maps_keys: bool,
-    pub(super) published_port: Option<u16>,
+    pub(super) published: Option<SocketAddr>,
     /// The repository ids of the objects that are not saved.
     pub(super) transient: BTreeSet<String>,
 }
@@ -60,8 +61,7 @@ pub(crate) struct Objects {
     bytes: usize,
     /// Since the map was last saved. True for an object that was added.
     changes: BTreeMap<String, bool>,
-    /// The address and the components with which the copy last described itself.
-    address: Option<(String, u16)>,
+    /// Those with which the copy last described itself.
     components: Vec<Tagged>,
     /// The seeds of the writes that are running, innermost last, and how many objects each has shown.
     writes: Vec<(Hash, u32)>,
@@ -180,7 +180,12 @@ impl Drop for Writing<'_> {
 
 /// A server that listens on all addresses gives one of this machine's, or its name.
 fn is_local(host: &str) -> bool {
-    host.parse().ok().is_none_or(|ip: IpAddr| ip.is_loopback() || UdpSocket::bind((ip, 0)).is_ok())
+    match host.parse::<IpAddr>() {
+        Ok(ip) => ip.is_loopback() || UdpSocket::bind((ip, 0)).is_ok(),
+        Err(_) => ["localhost", &rustix::system::uname().nodename().to_string_lossy()]
+            .iter()
+            .any(|it| is_same_host(it, host)),
+    }
 }
 
 impl Site {
@@ -195,20 +200,21 @@ impl Site {
 
     /// The profile by which a reference leads to this copy.
     pub(super) fn own_profile(&self, reference: &Ior) -> Option<Profile> {
-        let ports = [Some(self.address.port()), self.objects().rules.published_port];
-        reference
-            .internet_profiles()
-            .find(|it| ports.contains(&Some(it.port)) && is_local(&it.host))
+        let published = self.objects().rules.published;
+        reference.internet_profiles().find(|Profile { host, port, .. }| {
+            let is_published =
+                |it: SocketAddr| it.port() == *port && is_same_host(&it.ip().to_string(), host);
+            *port == self.address.port() && is_local(host) || published.is_some_and(is_published)
+        })
     }
 
     /// From this copy to the log.
     pub(super) fn inward(&self, reference: Ior, may_add: bool) -> Result<Ior, Fault> {
-        if let Some(Profile { host, port, key, mut components, .. }) = self.own_profile(&reference)
-        {
+        if let Some(Profile { key, mut components, .. }) = self.own_profile(&reference) {
             let mut objects = self.objects();
             components.retain(|it| !component::ADDRESSES.contains(&it.tag));
             if !components.is_empty() {
-                (objects.address, objects.components) = (Some((host, port)), components);
+                objects.components = components;
             }
             let key = objects.stable_key(key, &reference.type_id, may_add)?;
             return Ok(Ior::neutral(reference.type_id, &self.service, key));
@@ -229,14 +235,9 @@ impl Site {
         let objects = self.objects();
         let profile = if service == self.service || service.is_empty() {
             let unknown = if is_mapped(&key) { key.clone() } else { PREFIX.into() };
-            let direct = || (self.address.ip().to_string(), self.address.port());
-            let (host, port) = objects.address.clone().unwrap_or_else(direct);
-            Profile::new(
-                &host,
-                port,
-                objects.own_key(&key).unwrap_or(unknown),
-                objects.components.clone(),
-            )
+            let (key, components) =
+                (objects.own_key(&key).unwrap_or(unknown), objects.components.clone());
+            Profile::new(&self.address.ip().to_string(), self.address.port(), key, components)
         } else if let Some(line) = self.calls.get(&service) {
             Profile::new(&line.ip().to_string(), line.port(), key, vec![ior::code_sets()])
         } else {

@@ -1,13 +1,13 @@
 //! What a service's file says of a CORBA server.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
 use super::{Idl, catalogue::Catalogue, hooks, ior, lens::Mask, objects};
 use crate::{Belief, Hooks};
 
-const MAX_MASKS: usize = 256;
+const MAX_MASKS: usize = 64;
 
 /// The options of a service that speaks IIOP.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -18,8 +18,8 @@ pub struct Options {
     pub compares: bool,
     /// Object keys are the same at all copies, and are not mapped.
     pub stable_keys: bool,
-    /// A reference with this local port is the copy's own, since a server may publish a gateway's.
-    pub published_port: Option<u16>,
+    /// A reference with this address is the copy's own, since a server may publish a gateway's.
+    pub published: Option<SocketAddr>,
     /// Those that the server has from its start, by key. If there are any, there are no others.
     pub objects: BTreeMap<String, Object>,
     /// The interfaces whose objects no snapshot holds.

@@ -6,11 +6,11 @@ use super::{
     catalogue::QUESTIONS,
     cdr::{Body, Fault, Tagged, Writer},
     giop::{Awaited, CodeSets, Completed, Head, ReplyHead, RequestHead, Status, context},
-    ior::{Ior, UTF_16},
+    ior::{Ior, LATIN_1, UTF_16},
     stored::{Reply, Request, Stored},
     walk::Walk,
 };
-use crate::{Ask, Belief, Failure, Key, Upstream, Vantage, http::json::printable};
+use crate::{Ask, Belief, Failure, Key, SessionId, Upstream, Vantage, http::json::printable};
 
 /// The contexts that are about one connection, or are the gateway's business.
 pub(super) const OF_THE_CONNECTION: [u32; 6] = [
@@ -28,6 +28,7 @@ pub(super) struct Call {
     pub(super) head: RequestHead,
     pub(super) body: Body,
     pub(super) code_sets: Option<CodeSets>,
+    pub(super) session: SessionId,
 }
 
 struct Relay<'a> {
@@ -39,14 +40,20 @@ struct Relay<'a> {
 /// The reply, if one is awaited.
 pub(super) async fn relay(iiop: &Iiop, upstream: &dyn Upstream, call: Call) -> Option<Vec<u8>> {
     let relay = Relay { iiop, upstream, vantage: upstream.vantage() };
-    let Call {
-        head: RequestHead { id, awaited, key, operation, contexts, principal },
-        body,
+    let Call { head, body, code_sets, session } = call;
+    let RequestHead { id, awaited, key, operation, contexts, principal } = head;
+    let (minor, session, reads_only) = (body.minor, Some(session), false);
+    let mut request = Request {
+        minor,
         code_sets,
-    } = call;
-    let minor = body.minor;
-    let mut request =
-        Request { minor, code_sets, key, operation, reads_only: false, contexts, principal, body };
+        session,
+        key,
+        operation,
+        reads_only,
+        contexts,
+        principal,
+        body,
+    };
     let reply = match relay.prepare(&mut request, awaited) {
         Ok(ask) => relay.ask(&mut request, ask).await,
         Err(reply) => *reply,
@@ -96,7 +103,11 @@ impl Relay<'_> {
         let key = idempotency_key(request, is_decoded)
             .map_err(|it| refusal(request, &it, Completed::No))?;
         request.contexts.retain(|it| !is_copy && !OF_THE_CONNECTION.contains(&it.tag));
+        request.session.take_if(|_| is_decoded);
         if is_copy && is_decoded {
+            // Whether a copy's connection has agreed on code sets depends on that copy's past.
+            request.code_sets =
+                request.code_sets.or((request.minor > 0).then_some((LATIN_1, UTF_16)));
             request.principal.clear();
         }
         Ok(Ask {
@@ -176,7 +187,7 @@ impl Relay<'_> {
             let reply = match answer {
                 Ok(_) if ask.is_one_way => return Reply::new(Status::Result, Body::default()),
                 Ok(answer) => Reply::decode(&answer.reply),
-                Err(failure) => return exception_for(request, &failure),
+                Err(failure) => return exception_for(request, &failure, ask.key.is_some()),
             };
             match reply {
                 Some(reply) if reply.wants_write && request.reads_only => {
@@ -219,15 +230,17 @@ fn idempotency_key(request: &Request, is_decoded: bool) -> Result<Option<Key>, F
     for part in [&request.key, request.operation.as_bytes(), body] {
         fingerprint.update(&(part.len() as u64).to_le_bytes()).update(part);
     }
-    Ok(Some(Key { name, fingerprint: fingerprint.finalize().into() }))
+    Ok(Some(Key { name, fingerprint: fingerprint.finalize().into(), is_brief: true }))
 }
 
-/// A client sends a request again only if it is told `COMPLETED_NO`, so that must be certain.
-fn exception_for(request: &Request, failure: &Failure) -> Reply {
+/// A client sends a request again only if it is told `COMPLETED_NO`, so that must be certain. One
+/// with a key may be a repeat of one that has run through another gateway.
+fn exception_for(request: &Request, failure: &Failure, has_key: bool) -> Reply {
+    let unsent = if has_key { Completed::Maybe } else { Completed::No };
     tracing::info!("the request {:?} failed: {failure}", printable(&request.operation));
     match failure {
-        Failure::Unavailable(_) => Reply::exception("TRANSIENT", Completed::No),
-        Failure::Refused(_) => Reply::exception("IMP_LIMIT", Completed::No),
+        Failure::Unavailable(_) => Reply::exception("TRANSIENT", unsent),
+        Failure::Refused(_) => Reply::exception("IMP_LIMIT", unsent),
         Failure::Unknown(_) => Reply::exception("TIMEOUT", Completed::Maybe),
         Failure::NoMajority | Failure::SetAside => Reply::exception("INTERNAL", Completed::Maybe),
         // The first request with this key has run, and may have been meant as this one.

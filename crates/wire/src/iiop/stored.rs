@@ -10,6 +10,7 @@ use super::{
     cdr::{Body, Tagged},
     giop::{self, CodeSets, Completed, Status},
 };
+use crate::SessionId;
 
 const FORMAT: u8 = 1;
 /// Of the fields. A forged list of empty contexts would otherwise take many times its own size.
@@ -21,6 +22,8 @@ pub(super) struct Request {
     pub(super) minor: u8,
     /// What its connection had agreed.
     pub(super) code_sets: Option<CodeSets>,
+    /// Its connection, if the body is not decoded.
+    pub(super) session: Option<SessionId>,
     pub(super) key: Vec<u8>,
     pub(super) operation: String,
     /// Not every copy will run it, so it may give no object a stable key.

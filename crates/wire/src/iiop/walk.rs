@@ -59,6 +59,16 @@ impl<'a> Walk<'a> {
         Ok(())
     }
 
+    /// Each alias costs a step, or a cycle of them would never end.
+    fn resolve<'t>(&mut self, types: &'t [Type], id: TypeId) -> Result<&'t Type, Fault> {
+        let mut of = typecode::get(types, id)?;
+        while let Type::Alias(_, id) = of {
+            self.spend(1)?;
+            of = typecode::get(types, *id)?;
+        }
+        Ok(of)
+    }
+
     fn members(&mut self, types: &[Type], owner: &str, members: &[Member]) -> Result<(), Fault> {
         members.iter().try_for_each(|it| self.part(types, it.of, Step::Member(owner, &it.name)))
     }
@@ -178,6 +188,7 @@ impl<'a> Walk<'a> {
         by: TypeId,
         cases: &[Case],
     ) -> Result<(), Fault> {
+        self.resolve(types, by)?;
         let size = label_size(types, by)?;
         let label = self.from.unsigned(size)?;
         self.to.unsigned(size, label);
@@ -191,7 +202,7 @@ impl<'a> Walk<'a> {
     }
 
     fn elements(&mut self, types: &[Type], element: TypeId, count: u32) -> Result<(), Fault> {
-        let of = typecode::resolve(types, element)?;
+        let of = self.resolve(types, element)?;
         let is_masked = || self.lens.as_ref().is_some_and(|it| it.hides_a_name_of(types, element));
         match number_size(of) {
             Some(size) if !is_masked() => self.numbers(of, size, count as usize),

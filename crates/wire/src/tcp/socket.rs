@@ -9,6 +9,7 @@ use std::{
     time::Duration,
 };
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     net::TcpStream,
@@ -30,6 +31,11 @@ impl Socket {
         }
         stream.set_nodelay(true)?;
         Ok(Self(stream))
+    }
+
+    /// Whether nothing has arrived, not even the server's close.
+    pub(crate) fn is_quiet(&self) -> bool {
+        poll(&mut [PollFd::new(&self.0, PollFlags::IN)], Some(&Timespec::default())) == Ok(0)
     }
 
     /// Throws away what has arrived, and says whether the server's close came after it.

@@ -151,7 +151,7 @@ impl Written {
             idl: self.idl.as_deref().filter(|it| !it.is_empty()).map(compile).transpose()?,
             compares: self.style.votes(),
             stable_keys: self.stable_keys.unwrap_or(is_hedged),
-            published_port: listen.map(|it| it.port()).filter(|port| *port != 0),
+            published: listen.filter(|it| it.port() != 0),
             objects: self.objects.clone().into_iter().flatten().map(object).collect(),
             transient: self.transient.clone().unwrap_or_default(),
             masks: self.masks.fields.clone().unwrap_or_default(),

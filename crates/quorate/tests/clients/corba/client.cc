@@ -4,7 +4,8 @@
 //
 // REF is an IOR or a corbaloc, of
 //   a probe:     types [narrow] | objects | oneways | stamped | stall MS | fall-ill |
-//                bounce DEPTH | lend | counter | time three|forty_three COUNT
+//                bounce DEPTH | lend | tell FIRST | notes | counter |
+//                time three|forty_three COUNT
 //   a counter:   next
 //   a teller:    open OWNER | transfer FROM_IOR TO_IOR AMOUNT | deposits OWNER COUNT |
 //                persist OWNER
@@ -424,6 +425,13 @@ void run(const char* ref, const char* command, int count, char** args) {
     print(probe()->bounce(number(args[0])));
   } else if (is("lend", 0)) {
     CHECK("lend", probe()->lend() == 1);
+  } else if (is("tell", 1)) {
+    probe()->tell(number(args[0]));
+  } else if (is("notes", 0)) {
+    Longs_var notes = probe()->notes();
+    std::sort(notes->get_buffer(), notes->get_buffer() + notes->length());
+    for (ULong n = 0; n < notes->length(); n++) CHECK("each note once", notes[n] == Long(n));
+    print(notes->length());
   } else if (is("counter", 0)) {
     print(Lab::Counter_var(probe()->make_counter()).in());
   } else if (is("next", 0)) {

@@ -70,7 +70,7 @@ fn omninames_keeps_its_names_and_references_through_kills_and_a_restart() {
     let mut in_latin_1 = site.tool(&format!("nameclt -ior {plain} resolve"));
     assert_eq!(site.finish(in_latin_1.arg(OsStr::from_bytes(b"plant/caf\xE9"))).ok(), pump);
     nameclt(site, &root, "resolve plant/missing").refuses("NotFound");
-    nameclt(site, &gone, "list").refuses("");
+    nameclt(site, &gone, "list").refuses("OBJECT_NOT_EXIST");
     let incidents = names.whole().incidents;
     assert!(incidents.iter().all(|it| ["ended", "lost"].contains(&&*it.kind)), "{incidents:?}");
 }

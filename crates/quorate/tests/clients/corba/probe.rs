@@ -105,7 +105,10 @@ fn copies_call_another_service_once_and_are_called_back_on_objects_that_they_len
     // Each adds how often it has been reached.
     assert_eq!(site.orb_result(&format!("{reference} bounce 3")), (1 + 1 + 2 + 2).to_string());
     site.orb(&format!("{reference} lend")).accepts("ok lend");
+    site.orb(&format!("{reference} tell 0")).accepts("ok tell");
     probe.replace_every_copy();
+    site.orb(&format!("{reference} tell 200")).accepts("ok tell");
+    assert_eq!(site.orb_result(&format!("{} notes", site.ior("second", 1))), "400");
     assert_eq!(site.orb_result(&format!("{reference} bounce 1")), (3 + 3).to_string());
     site.orb(&format!("{reference} lend")).accepts("ok lend");
     probe.assert_no_dissent();

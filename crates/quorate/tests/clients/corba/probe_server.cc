@@ -166,6 +166,10 @@ class Probe : public POA_Lab::Probe {
     return depth > 0 ? seen + peer()->bounce(depth - 1) : seen;
   }
 
+  void tell(Long first) override {
+    for (Long n = first; n < first + 200; n++) peer()->note(n);
+  }
+
   Long lend() override {
     Lab::Counter_var counter = make_counter();
     return peer()->poke(counter);

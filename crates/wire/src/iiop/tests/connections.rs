@@ -1,7 +1,7 @@
 use super::*;
 
 fn request(id: u32, awaited: Awaited) -> Vec<u8> {
-    RequestHead { awaited, ..head(id, &format!("op{id}")) }.with_opaque(2, &Body::default())
+    RequestHead { awaited, ..head(id, &format!("op{id}")) }.with(2, |_| Ok(())).unwrap()
 }
 
 fn cancel(minor: u8, id: u32) -> Vec<u8> {
@@ -132,6 +132,12 @@ async fn only_a_request_that_cannot_have_run_is_said_not_to_have() {
         client.next().await.1.1.send(Err(failure)).unwrap();
         assert_eq!(client.reply().await.1, Reply::exception(name, completed));
     }
+    let id = Tagged::new(13, |it| [0, 1].into_iter().for_each(|long| it.long(long)));
+    client
+        .send(&RequestHead { contexts: vec![id], ..head(1, "a") }.with_opaque(2, &Body::default()))
+        .await;
+    client.next().await.1.1.send(Err(Failure::Unavailable(String::new()))).unwrap();
+    assert_eq!(client.reply().await.1, Reply::exception("TRANSIENT", Completed::Maybe));
 }
 
 #[tokio::test]
@@ -199,6 +205,8 @@ async fn references_to_hosted_objects_are_neutral_in_the_log_and_list_the_gatewa
         (own, Some("s")),
         (reference(4, b"P"), Some("t")),
         (reference(5, b"P"), None),
+        (at("GW.example", 3), Some("s")),
+        (at("gw2", 3), None),
         (twin, None),
     ] {
         client.send(&head(1, "part").with_opaque(2, &body(2, false, |it| sent.write(it)))).await;

@@ -30,7 +30,9 @@ fn answer(port: u16, heard: &[(RequestHead, Body)]) -> Option<Vec<u8>> {
                 true,
             )
         }
-        (_, "_non_existent") => out.octet(0),
+        (_, "_non_existent") => {
+            out.octet(heard.iter().any(|it| it.0.operation == "destroy").into())
+        }
         (_, "part") => match Ior::read(&mut arguments.reader()).unwrap() {
             near if near.profiles.is_empty() => {
                 reference(port, format!("{port}-{count}").as_bytes()).write(&mut out)
@@ -149,7 +151,7 @@ async fn the_map_travels_with_the_state_and_its_deltas_without_what_is_transient
         hex::encode(format!("{}-1", a.port))
     );
     assert_eq!(image, text);
-    assert_eq!(old, b"quorate/PINNED/IDL:Part:1.0");
+    assert_eq!(old, b"quorate/1b6f4c6e007b1f98d4ca3ec2ea3b657c/IDL:Part:1.0");
     assert_eq!(iiop.import(iiop.export(image.clone()).unwrap()).unwrap(), image);
     let bare = iiop.import("\n\nstate".into()).unwrap();
     assert_ne!(iiop.image_digest(&bare), iiop.image_digest(&image));
@@ -212,4 +214,35 @@ async fn a_copy_is_asked_again_only_when_it_promises_that_it_has_run_nothing() {
         (Status::Forward, Ok(reference(9, b"K")))
     );
     assert_eq!(copy.run(1, call(b"K", "times")).await, Reply::exception("MARSHAL", Completed::Yes));
+}
+
+#[tokio::test]
+async fn only_a_copys_own_address_and_the_one_that_it_publishes_make_a_reference_its_own() {
+    let copy = Copy::start(&options(r#"{"published": "127.0.0.1:2809"}"#), "{}").await;
+    for (host, port, is_own) in [
+        ("localhost", copy.port, true),
+        ("127.0.0.1", 2809, true),
+        ("other.example", 2809, false),
+        ("other.example", copy.port, false),
+    ] {
+        let reply = copy.run(1, part(&at(host, port))).await;
+        assert_eq!(
+            Ior::read(&mut reply.body.reader()).unwrap().hosted().is_some(),
+            is_own,
+            "{host}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn an_object_that_is_gone_fails_the_probe_unless_a_write_may_have_destroyed_it() {
+    let options = options(r#"{"objects": {"mortal": {}}}"#);
+    for reads_only in [true, false] {
+        let copy = Copy::start(&options, "{}").await;
+        copy.backend.probe().unwrap().await.unwrap();
+        copy.run(1, Request { reads_only, ..call(b"mortal", "destroy") }).await;
+        for _ in 0..2 {
+            assert_eq!(copy.backend.probe().unwrap().await.is_err(), reads_only);
+        }
+    }
 }

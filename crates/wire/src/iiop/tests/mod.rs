@@ -71,6 +71,11 @@ fn reading(writer: &mut Writer, at: u64) {
     writer.string("K");
 }
 
+fn at(host: &str, port: u16) -> Ior {
+    let profile = Profile::new(host, port, "P".into(), vec![]);
+    Ior { type_id: "IDL:Part:1.0".into(), profiles: vec![profile.encode()] }
+}
+
 fn reference(port: u16, key: &[u8]) -> Ior {
     let profile = Profile::new("127.0.0.1", port, key.into(), vec![ior::code_sets()]);
     Ior { type_id: "IDL:Part:1.0".into(), profiles: vec![profile.encode()] }

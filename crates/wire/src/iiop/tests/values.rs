@@ -203,6 +203,7 @@ fn stored_requests_and_replies_keep_their_encoding() {
     let request = Request {
         minor: 1,
         code_sets: Some((2, 3)),
+        session: Some(SessionId { origin: 5, number: 6 }),
         key,
         operation,
         reads_only: true,
@@ -211,7 +212,7 @@ fn stored_requests_and_replies_keep_their_encoding() {
         body: body.clone(),
     };
     let stored = Bytes::from_static(
-        b"\x01\x01\x01\x02\x03\x01K\x02op\x01\x01\x09\x01c\x01p\x01\x01\x04\x01\x01xy",
+        b"\x01\x01\x01\x02\x03\x01\x05\x06\x01K\x02op\x01\x01\x09\x01c\x01p\x01\x01\x04\x01\x01xy",
     );
     assert_eq!((request.encode(), Request::decode(&stored)), (stored, Some(request)));
     let reply = Reply {
@@ -228,4 +229,42 @@ fn stored_requests_and_replies_keep_their_encoding() {
         hex::encode(&Ior::neutral(String::new(), "s", "K".into()).profiles[0].data),
         "010102000a0000003132372e302e302e31000000010000004b00000001000000004152510a00000001000000020000007300"
     );
+}
+
+#[test]
+fn compiled_idl_keeps_its_encoding() {
+    use quorate_idl::{Basic::*, Case, Interface, Member, Name, Schema, Type, TypeId};
+    let (name, of) = (Name { id: "i".into(), simple: "s".into() }, TypeId(9));
+    let members = vec![Member { name: "m".into(), of }];
+    let cases = vec![Case { label: Some(7), member: members[0].clone() }];
+    let mut types = vec![
+        Type::String { bound: 1 },
+        Type::WideString { bound: 2 },
+        Type::Fixed { digits: 3, scale: 4 },
+        Type::Object(name.clone()),
+        Type::Struct(name.clone(), members.clone()),
+        Type::Exception(name.clone(), vec![]),
+        Type::Union { name: name.clone(), discriminant: of, cases },
+        Type::Enum(name.clone(), vec!["e".into()]),
+        Type::Sequence { element: of, bound: 5 },
+        Type::Array { element: of, length: 6 },
+        Type::Alias(name, of),
+        Type::Unsupported("u".into()),
+    ];
+    let early = [Null, Void, Short, Long, UnsignedShort, UnsignedLong, Float, Double, Boolean];
+    let late =
+        [Char, Octet, Any, TypeCode, Principal, LongLong, UnsignedLongLong, LongDouble, WideChar];
+    types.extend(early.into_iter().chain(late).map(Type::Basic));
+    let operations =
+        vec![Operation { name: "o".into(), inputs: members, outputs: vec![], raises: vec![of] }];
+    let interfaces =
+        vec![Interface { id: "i".into(), scoped_name: "n".into(), ancestors: vec![8], operations }];
+    let pinned = [
+        b"\x1e\x01\x01\x02\x02\x03\x03\x08\x04\x01i\x01s\x05\x01i\x01s\x01\x01m\x09\x06\x01i\x01s\0".to_vec(),
+        b"\x07\x01i\x01s\x09\x01\x01\x07\x01m\x09\x08\x01i\x01s\x01\x01e".to_vec(),
+        b"\x09\x09\x05\x0a\x09\x06\x0b\x01i\x01s\x09\x0c\x01u".to_vec(),
+        (0..18).flat_map(|basic| [0, basic]).collect(),
+        b"\x01\x01i\x01n\x01\x08\x01\x01o\x01\x01m\x09\0\x01\x09".to_vec(),
+    ];
+    assert_eq!(postcard::to_stdvec(&Schema { types, interfaces }).unwrap(), pinned.concat());
 }
