@@ -53,12 +53,11 @@ export function failure(error) {
   return error instanceof Failure ? error : new Failure(0, String(error));
 }
 
-/** Storage throws where the browser forbids it; the token then lasts until a reload. */
 let token = "";
 try {
   token = sessionStorage.getItem(TOKEN) || "";
 } catch (_) {
-  token = "";
+  // Storage throws where the browser forbids it. A token then lasts until a reload.
 }
 
 export function hasToken() {

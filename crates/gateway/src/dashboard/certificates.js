@@ -1,10 +1,11 @@
 // The certificates that the authority has issued, soonest to expire first.
 
 import * as api from "./api.js";
-import { badge, count, day, empty, field, h, icon, number, render, span, table, words } from "./dom.js";
+import { badge, count, day, empty, field, h, notice, number, render, span, table, words } from "./dom.js";
 
 const SOON_MS = 14 * 86400 * 1000;
 const NAMES_SHOWN = 4;
+const COLUMNS = ["Names", "Standing", "Expiry", "Requester", "Profile", "Serial"];
 
 /** @type {{search: string, page: api.Certificates} | null} */
 let last = null;
@@ -34,9 +35,9 @@ export function showNoAuthority() {
 /** @param {string} problem */
 function show(problem) {
   field("certificate-search").hidden = false;
-  const notice = problem && h("p", { key: "problem", class: "remark notice" }, icon("warn"), `Not updating: ${problem}`);
+  const warning = problem && notice("warn", `Not updating: ${problem}`);
   if (!last) {
-    render("certificate-list", notice);
+    render("certificate-list", warning);
     return;
   }
   const { search, page: { total, complete, certificates } } = last;
@@ -44,11 +45,11 @@ function show(problem) {
     ? `the ${number(certificates.length)} soonest to expire, of ${number(total)}`
     : total > 0 && (search ? count(total, "match", "matches") : `${number(total)} issued`));
   render("certificate-list",
-    notice,
-    !complete && h("p", { key: "partial", class: "remark notice" }, icon("note"), "There are too many to search them all, so some may be missing."),
+    warning,
+    !complete && notice("note", "There are too many to search them all, so some may be missing."),
     certificates.length === 0
       ? empty(search ? `No certificate matches “${search}”.` : "None has been issued.")
-      : table("Certificates", ["Names", "Standing", "Expiry", "Requester", "Profile", "Serial"], certificates.map(row)));
+      : table("Certificates", COLUMNS, certificates.map(row)));
 }
 
 /** @param {api.Certificate} certificate */
@@ -65,7 +66,7 @@ function row({ serial, names, requester, profile, not_after: expiry, standing })
       ],
       standing !== "valid"
         ? badge(standing === "revoked" ? "bad" : "idle", words(standing))
-        : left < SOON_MS ? badge("warn", "Expires soon") : badge("good", "Valid"),
+        : left < SOON_MS ? badge("warn", "Expiring") : badge("good", "Valid"),
       h("time", { datetime: expiry, title: expiry },
         left < 0 ? `${span(-left)} ago` : `in ${span(left)}`, h("span", { class: "quiet" }, ` · ${day(end)}`)),
       requester,

@@ -27,6 +27,11 @@ export function h(tag, attributes = {}, ...children) {
   return { tag, attributes, children: present(children) };
 }
 
+/** @param {string} key @param {View} view @returns {View} */
+export function keyed(key, view) {
+  return { ...view, attributes: { ...view.attributes, key } };
+}
+
 /** @param {(Child | Child[])[]} children */
 function present(children) {
   return /** @type {(View | string)[]} */ (children.flat().filter(Boolean));
@@ -107,7 +112,6 @@ function create(parent, view) {
 /** @param {Element} element @param {View} view */
 function patch(element, view) {
   const previous = drawn.get(element);
-  if (previous === view) return;
   const before = previous ? previous.attributes : {};
   for (const name of Object.keys({ ...before, ...view.attributes })) {
     const value = name in view.attributes ? view.attributes[name] : null;
@@ -148,6 +152,15 @@ export function badge(tone, text) {
 /** @param {...(Child | Child[])} children */
 export function empty(...children) {
   return h("p", { key: "empty", class: "empty" }, ...children);
+}
+
+/**
+ * A line at the top of a card.
+ * @param {Tone} tone
+ * @param {string} text
+ */
+export function notice(tone, text) {
+  return h("p", { key: `notice ${tone}`, class: "remark notice" }, icon(tone), text);
 }
 
 /**
@@ -197,7 +210,7 @@ export function count(value, one, many = `${one}s`) {
 /** @param {number | null} ms */
 export function latency(ms) {
   if (ms === null) return "–";
-  return ms < 1000 ? `${ROUNDED.format(ms)} ms` : `${ROUNDED.format(ms / 1000)} s`;
+  return ms < 1000 ? `${ROUNDED.format(ms)}\u00a0ms` : `${ROUNDED.format(ms / 1000)}\u00a0s`;
 }
 
 /** @param {number} ms */

@@ -65,10 +65,10 @@ async function refreshStatus() {
 
 const wakeStatus = api.poll(1000, refreshStatus);
 const wakeEvents = api.poll(1000, async () => {
-  if (latest) await refreshEvents();
+  if (latest && !document.hidden) await refreshEvents();
 });
 const wakeTraffic = api.poll(1000, async () => {
-  if (!latest) return;
+  if (!latest || document.hidden) return;
   await api.traffic().then(
     ({ seconds }) => showTraffic(seconds),
     (error) => showTrafficFailure(api.failure(error).message));
@@ -125,7 +125,7 @@ function showFreshness() {
 setInterval(() => {
   if (!document.hidden && (!latest || Date.now() - latest.at > STALE_MS)) draw();
 }, 1000);
-// Browsers slow the timers of a hidden tab.
+// A hidden tab polls only for its title, and the browser slows its timers.
 document.addEventListener("visibilitychange", () => {
   if (!document.hidden) [wakeStatus, wakeEvents, wakeTraffic].forEach((wake) => wake());
 });
@@ -137,7 +137,8 @@ function button(action) {
   // Not `disabled`, which would drop the focus.
   const busy = pending.has(action.path);
   const onclick = () => void act(action);
-  return h("button", { type: "button", "aria-label": action.name, "aria-disabled": busy && "true", onclick }, action.label);
+  const attributes = { type: "button", "aria-label": action.name, "aria-disabled": busy && "true", onclick };
+  return h("button", attributes, action.label);
 }
 
 /** @param {api.Action} action */

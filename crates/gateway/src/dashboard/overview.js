@@ -1,6 +1,6 @@
 // The cluster as a whole: its health, margin and advice, its nodes, their faults, and the watches.
 
-import { badge, byId, count, empty, h, icon, number, render, span, words } from "./dom.js";
+import { badge, byId, count, empty, h, icon, keyed, number, render, span, words } from "./dom.js";
 
 /**
  * @typedef {import("./api.js").Status} Status
@@ -27,6 +27,9 @@ const WATCH = { down: "bad", slow: "warn", unknown: "idle", up: "good" };
 
 /** More advice than this is folded away, or it would push the rest off the screen. */
 const ADVICE_SHOWN = 3;
+const UNTIL = "It gets no new ones until you admit it again.";
+const DRAINING = `Its copies move to other nodes. ${UNTIL}`;
+const BARRING = `Its copies are dropped at once, which may leave services unprotected. ${UNTIL}`;
 
 /** @param {Status} status @returns {[Tone, string]} */
 export function health(status) {
@@ -39,6 +42,7 @@ export function showSummary(status, stale) {
   // Old good news must not look like good news.
   const tone = stale ? "idle" : actual;
   const up = status.nodes.filter((node) => node.state === "up").length;
+  const hosted = count(status.services.length, "service");
   const exposed = status.services.filter((service) => !service.protected).length;
   const accused = new Set(status.faults.map((fault) => fault.node)).size;
   const unreached = status.watches.filter((watch) => watch.state === "down").length;
@@ -49,13 +53,17 @@ export function showSummary(status, stale) {
       h("p", { id: "health", class: `headline ${tone}` }, icon(tone), name),
       h("ul", { class: "quiet" },
         h("li", {}, `${up} of ${count(status.nodes.length, "node")} up`),
-        status.services.length > 0 && h("li", { key: "services" }, exposed > 0
-          ? h("a", { href: "#services" }, `${number(exposed)} of ${count(status.services.length, "service")} unprotected`)
-          : `${count(status.services.length, "service")} protected`),
-        accused > 0 && h("li", { key: "faults" }, h("a", { href: "#faults" }, `${count(accused, "node")} at fault`)),
-        unreached > 0 && h("li", { key: "watches" }, h("a", { href: "#watches" }, `${count(unreached, "watch", "watches")} down`)))),
+        exposed > 0 && pointer("services", `${number(exposed)} of ${hosted} unprotected`),
+        exposed === 0 && status.services.length > 0 && h("li", {}, `${hosted} protected`),
+        accused > 0 && pointer("faults", `${count(accused, "node")} at fault`),
+        unreached > 0 && pointer("watches", `${count(unreached, "watch", "watches")} down`))),
     margin(status, up),
     advice(status, stale));
+}
+
+/** @param {string} section @param {string} text */
+function pointer(section, text) {
+  return h("li", { key: section }, h("a", { href: `#${section}` }, text));
 }
 
 /** @param {Status} status @param {number} up */
@@ -67,15 +75,15 @@ function margin(status, up) {
   const working = stopped ? up : needed + spare;
   const seats = status.nodes.map((_, i) =>
     h("span", { class: i >= working ? "seat lost" : i >= needed ? "seat spare" : "seat" }));
-  const built = `${status.byzantine} hostile${status.crashes > 0 ? ` and ${status.crashes} crashed` : ""}`;
+  const liars = status.byzantine > 0 ? `at most ${status.byzantine}` : "none";
   return h("div", { class: "margin" },
     h("h2", {}, "Margin"),
     h("p", { class: "headline" },
       h("span", { id: "margin" }, String(spare)), " ",
-      h("small", {}, stopped ? "it has stopped" : `more ${spare === 1 ? "node" : "nodes"} may fail`)),
+      h("small", {}, stopped ? "left, and it has stopped" : `more ${spare === 1 ? "node" : "nodes"} may fail`)),
     h("div", { class: "seats", "aria-hidden": "true" },
       seats.slice(0, needed), h("span", { key: "line", class: "line" }), seats.slice(needed)),
-    h("p", { class: "quiet" }, `Needs ${needed} of ${size}. Built for ${built}.`));
+    h("p", { class: "quiet" }, `It needs ${needed} of ${size}, and ${liars} may lie.`));
 }
 
 /** @param {Status} status @param {boolean} stale */
@@ -159,25 +167,23 @@ function nodeActions({ id, state, standing, verdict }, controls) {
     controls.button({ label, name: `${label} node ${id}`, path, done: `Node ${id} ${done}.`, warning });
   // A node that is hung or cut off still has a process, which must end before another can start.
   const dead = state === "unreachable" && verdict !== "node-hung" && verdict !== "node-cut-off";
+  const admit = button("Admit", `/v1/nodes/${id}/admit`, "was admitted");
+  const drain = button("Drain", `/v1/nodes/${id}/drain`, "is being drained", DRAINING);
+  const bar = button("Bar", `/v1/nodes/${id}/bar`, "was barred", BARRING);
+  const power = dead
+    ? button("Start", `/v1/dev/nodes/${id}/start`, "is starting")
+    : button("Kill", `/v1/dev/nodes/${id}/kill`, "was killed");
   return [
-    controls.dev && (dead
-      ? button("Start", `/v1/dev/nodes/${id}/start`, "is starting")
-      : button("Kill", `/v1/dev/nodes/${id}/kill`, "was killed")),
-    standing === "active"
-      ? button("Drain", `/v1/nodes/${id}/drain`, "is being drained",
-        "Its copies move to other nodes, and it gets no new ones until you admit it again.")
-      : button("Admit", `/v1/nodes/${id}/admit`, "was admitted"),
-    standing === "barred"
-      ? null
-      : button("Bar", `/v1/nodes/${id}/bar`, "was barred",
-        "Its copies are dropped at once, even if that leaves a service unprotected. It gets no new ones until you admit it again."),
-  ].map((view, place) => view && { ...view, attributes: { ...view.attributes, key: place } });
+    controls.dev && keyed("power", power),
+    standing !== "barred" && keyed("drain", standing === "drained" ? admit : drain),
+    keyed("bar", standing === "barred" ? admit : bar),
+  ];
 }
 
 /** @param {Status} status */
 export function showFaults({ faults, health: state }) {
   render("fault-list", faults.length === 0
-    ? empty(state === "unavailable" ? "None is known, but the cluster cannot be read." : "There is no evidence against any node.")
+    ? empty(state === "unavailable" ? "None is known, but the cluster cannot be read." : "No node is accused.")
     : h("ul", { class: "rows" }, faults.map(({ node, kind, detail }) =>
       h("li", { key: `${node} ${kind}` },
         h("div", { class: "line-up" }, h("h3", {}, `Node ${node}`), badge("bad", words(kind))),
@@ -193,10 +199,11 @@ export function showWatches(watches, age) {
   const sorted = [...watches].sort((a, b) => order.indexOf(a.state) - order.indexOf(b.state));
   render("watches-note", age !== null && age < Infinity && badge("warn", `Last known, ${span(age)} ago`));
   render("watch-list", sorted.length === 0
-    ? empty(age === Infinity ? "Watches cannot be read while the cluster is unavailable." : "Nothing outside is watched.")
+    ? empty(age === Infinity ? "They cannot be read until the cluster is back." : "Nothing outside is watched.")
     : h("ul", { class: "rows" }, sorted.map(({ name, target, state, detail }) =>
       h("li", { key: name },
-        h("div", { class: "line-up" }, h("h3", {}, name), badge((age === null && WATCH[state]) || "idle", words(state))),
+        h("div", { class: "line-up" }, h("h3", {}, name),
+          badge((age === null && WATCH[state]) || "idle", words(state))),
         h("p", { class: "quiet" }, target),
         detail && h("p", { class: "detail" }, detail)))));
 }

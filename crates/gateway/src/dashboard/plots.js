@@ -10,6 +10,7 @@ import { badge, clock, h, latency, number, render } from "./dom.js";
 
 const WIDTH = 299;
 const HEIGHT = 100;
+const MINUTES = ["−5 min", "−4", "−3", "−2", "−1", "now"];
 
 /** @type {Plot[]} */
 const PLOTS = [
@@ -150,5 +151,5 @@ function figure({ title, format, series }) {
       highest > 0 && lines,
       found >= 0 && h("path", { key: "cursor", class: "cursor", d: `M${x(at)} 0V${HEIGHT}` })),
     highest === 0 && h("span", {}, "No requests")),
-    h("div", { class: "x", "aria-hidden": "true" }, ["−5 min", "−4", "−3", "−2", "−1", "0"].map((text) => h("span", {}, text))));
+    h("div", { class: "x", "aria-hidden": "true" }, MINUTES.map((text) => h("span", {}, text))));
 }

@@ -11,6 +11,7 @@ import { badge, count, empty, field, h, icon, latency, matches, number, render, 
 
 const SHOWN = 8;
 const INCIDENTS_SHOWN = 3;
+const NAMES = new Intl.Collator("en", { numeric: true });
 /** @type {Tone[]} */
 const WORST_FIRST = ["bad", "warn", "busy", "note", "good"];
 /** @type {Record<string, Tone>} */
@@ -63,15 +64,15 @@ export function showServices(services, age, controls) {
     return { service, tone, state, rank: WORST_FIRST.indexOf(tone) };
   });
   const found = rated
-    .filter(({ service, state }) => matches(filter.value, `${service.name} ${service.protocol} ${service.style} ${state}`))
-    .sort((a, b) => a.rank - b.rank || (a.service.name < b.service.name ? -1 : 1));
+    .filter(({ service: it, state }) => matches(filter.value, `${it.name} ${it.protocol} ${it.style} ${state}`))
+    .sort((a, b) => a.rank - b.rank || NAMES.compare(a.service.name, b.service.name));
   // One that the reader has opened stays, even when it recovers and loses its place near the top.
   const shown = found.filter(({ service }, i) => all || i < SHOWN || chosen.get(service.name));
   const troubled = rated.filter(({ tone }) => tone === "bad" || tone === "warn").length;
 
   render("services-note", age !== null
     ? age < Infinity && badge("warn", `Last known, ${span(age)} ago`)
-    : services.length > 1 && `${number(services.length)} hosted${troubled > 0 ? `, ${number(troubled)} in trouble` : ""}`);
+    : services.length > 1 && [`${number(services.length)} hosted`, troubled > 0 && `, ${troubled} in trouble`]);
   render("service-list",
     shown.map(({ service, tone, state }) => {
       const open = chosen.has(service.name) ? chosen.get(service.name) === true : found.length === 1;
@@ -103,7 +104,8 @@ export function showServices(services, age, controls) {
 function heading({ name, protocol, style, copies, margin, warnings }, live) {
   const about = [protocol, style, warnings.length > 0 && count(warnings.length, "warning")];
   return [
-    h("span", { class: "name" }, h("strong", {}, name), " ", h("span", { class: "quiet" }, about.filter(Boolean).join(" · "))),
+    h("span", { class: "name" },
+      h("strong", {}, name), " ", h("span", { class: "quiet" }, about.filter(Boolean).join(" · "))),
     h("span", { class: "chips" }, copies.map((copy) => {
       const [tone, state] = copyCondition(copy);
       const label = `Node ${copy.node}: ${state.toLowerCase()}`;
@@ -129,7 +131,9 @@ function details(service, live, controls) {
   });
   return h("div", { class: "inside" },
     h("p", { class: "quiet" },
-      `Resists ${service.resists}`, service.listen && ` · listens on ${service.listen}`, ` · position ${number(service.position)}`),
+      `Resists ${service.resists}`,
+      service.listen && ` · listens on ${service.listen}`,
+      ` · position ${number(service.position)}`),
     service.change && h("p", { key: "change", class: "remark" }, icon("busy"), service.change),
     service.warnings.map((warning) => h("p", { key: warning, class: "remark" }, icon("warn"), warning)),
     service.copies.length > 0 && table("Copies",
@@ -143,7 +147,8 @@ function details(service, live, controls) {
       service.requirements.map((asked) => ({
         key: asked.requester,
         cells: [asked.requester, state(REQUIREMENT[asked.state] || "idle", words(asked.state)),
-          `${asked.wrong} wrong, ${asked.crashes} crashed${asked.within_ms === null ? "" : `, within ${latency(asked.within_ms)}`}`,
+          [`${asked.wrong} wrong, ${asked.crashes} crashed`,
+            asked.within_ms !== null && `, within ${latency(asked.within_ms)}`],
           asked.detail || "–"],
       }))),
     incidents.length > 0 && table("Incidents", ["Latest incidents", "When", "Detail"],

@@ -1,7 +1,7 @@
 // The agreed history of events, newest first.
 
 import * as api from "./api.js";
-import { clock, day, empty, field, h, icon, matches, number, render, words } from "./dom.js";
+import { clock, day, empty, field, h, icon, matches, notice, number, render, words } from "./dom.js";
 
 const KEPT = 1000;
 const SHOWN = 200;
@@ -19,7 +19,7 @@ let problem = "";
 export async function refreshEvents() {
   try {
     const page = await api.events(after);
-    if (after !== null && page.events.length === 0 && page.last === after) return;
+    if (page.events.length === 0 && page.last === after) return;
     entries = (after === null ? page.events : [...entries, ...page.events]).slice(-KEPT);
     after = after !== null && page.last < after ? null : page.last;
     problem = "";
@@ -43,10 +43,11 @@ export function showEvents() {
     Math.max(0, SEVERITIES.indexOf(entry.severity)) >= least &&
     matches(filter, `${entry.kind} ${words(entry.kind)} ${subject(entry)} ${entry.detail}`));
   render("event-list",
-    problem && h("p", { key: "problem", class: "remark notice" }, icon("warn"), `Not updating: ${problem}`),
+    problem && notice("warn", `Not updating: ${problem}`),
     found.length > 0 && h("ol", {}, found.slice(-SHOWN).reverse().map(item)),
     found.length > SHOWN && empty(`${number(found.length - SHOWN)} older ones are left out. Filter to find them.`),
-    found.length === 0 && (entries.length > 0 ? empty("No event matches.") : !problem && empty("Nothing has happened yet.")));
+    found.length === 0 && entries.length > 0 && empty("No event matches."),
+    entries.length === 0 && !problem && empty("Nothing has happened yet."));
 }
 
 /** @param {api.Entry} entry */
@@ -54,14 +55,16 @@ function item(entry) {
   const { severity, kind, witnesses } = entry;
   const time = Date.parse(entry.time);
   const tone = severity === "info" && RECOVERIES.includes(kind) ? "good" : TONES[severity] || "note";
+  const about = subject(entry);
   const today = day(time) === day(Date.now());
   return h("li", { key: entry.number, "data-number": entry.number, "data-kind": kind },
     icon(tone),
     h("div", {},
       h("p", { class: "what" },
-        h("span", {}, h("span", { class: "unseen" }, `${severity}: `), h("strong", {}, words(kind)), " ", subject(entry)),
+        h("span", {},
+          h("span", { class: "unseen" }, `${severity}: `), h("strong", {}, words(kind)), about && ` · ${about}`),
         h("time", { datetime: entry.time, title: entry.time }, today ? clock(time) : `${day(time)} ${clock(time)}`)),
       h("p", { class: "quiet" }, entry.detail),
-      witnesses.length > 0 &&
-        h("p", { class: "witnesses" }, `Seen by ${witnesses.length === 1 ? "node" : "nodes"} ${witnesses.join(", ")}`)));
+      witnesses.length > 0 && h("p", { class: "witnesses" },
+        `Seen by ${witnesses.length === 1 ? "node" : "nodes"} ${witnesses.join(", ")}`)));
 }

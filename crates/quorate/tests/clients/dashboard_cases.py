@@ -31,6 +31,7 @@ FLAGS = [
     "--headless",
     "--no-sandbox",
     "--remote-debugging-pipe",
+    "--hide-scrollbars",
     "--no-first-run",
     "--no-proxy-server",
     "--disable-background-networking",
