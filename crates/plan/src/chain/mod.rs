@@ -36,7 +36,8 @@ impl<S> Steady<S> {
     }
 
     pub(crate) fn share(&self, holds: impl Fn(&S) -> bool) -> f64 {
-        self.mean(|state| f64::from(holds(state)))
+        // Rounding can take a sum of shares just past 1.
+        self.mean(|state| f64::from(holds(state))).min(1.0)
     }
 }
 
