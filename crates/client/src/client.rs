@@ -271,8 +271,9 @@ impl Client {
         let mut status = self.ask(Command::Status).await?;
         if status.has_hosted && status.health != Health::Unavailable {
             let reader = self.with(CallOptions::default().timeout(LISTING_TIMEOUT));
-            status.add_services(reader.hosted().await.ok());
+            status.add_overview(reader.overview().await.ok());
         }
+        status.reckon();
         Ok(status)
     }
 

@@ -1,11 +1,12 @@
 //! The hosted services as `status` shows them.
 
-use std::{fmt, time::Duration};
+use std::{collections::BTreeMap, fmt, time::Duration};
 
-use quorate_protocol::Timestamp;
+use quorate_protocol::{NodeId, Timestamp};
 use quorate_services::hosting::{
     Finding, Hosting, Listing, Phase, Request, Response, Rules, Seat, Style, Trouble,
     limits::{KEYS_QUOTA, STREAM_QUOTA},
+    manager::{Contract, NodeRecord, Satisfaction, Sight, Watched},
 };
 use serde::Serialize;
 
@@ -37,6 +38,12 @@ pub struct ServiceSummary {
     pub resists: String,
     /// Whether it stays right while as many nodes are taken over as the cluster tolerates.
     pub resists_intrusion: bool,
+    /// How many more of its copies may stop.
+    pub margin: u16,
+    /// An upgrade or a switch of style that is under way, in words.
+    pub change: Option<String>,
+    /// What its requesters have asked for.
+    pub requirements: Vec<RequirementSummary>,
     /// The oldest first, which is the leader or primary.
     pub copies: Vec<CopySummary>,
     /// Of the last entry in its stream.
@@ -61,7 +68,8 @@ pub struct CopySummary {
     pub node: u16,
     /// How far it is from serving.
     pub state: CopyState,
-    /// `voter`, `resting`, `leader`, `follower`, `primary`, `backup` or `active`.
+    /// `voter`, `resting`, `leader`, `follower`, `primary`, `backup` or `active`; `leaving` for
+    /// one that is being replaced, and `trial` for the first of a new version.
     pub role: &'static str,
     /// Greater than that of every earlier copy of the service.
     pub generation: u64,
@@ -69,6 +77,91 @@ pub struct CopySummary {
     pub pid: Option<u32>,
     /// Where it listens, on its node's machine.
     pub address: Option<String>,
+    /// How many microseconds it lately took over a request, by its node's word.
+    #[serde(rename = "latency_ms", serialize_with = "as_millis")]
+    pub latency_us: Option<u64>,
+    /// How many of the service's latency bands that is beyond.
+    pub band: u8,
+}
+
+fn as_millis<S: serde::Serializer>(micros: &Option<u64>, serializer: S) -> Result<S::Ok, S::Error> {
+    micros.map(|micros| micros as f64 / 1000.0).serialize(serializer)
+}
+
+/// What one requester asks a service to survive, and whether it would.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct RequirementSummary {
+    /// Who asks.
+    pub requester: String,
+    /// How many copies may answer wrongly.
+    pub wrong: u16,
+    /// How many more may stop.
+    pub crashes: u16,
+    /// How long a copy may take over a request.
+    pub within_ms: Option<u64>,
+    /// `satisfied`, `repairing`, `fallback` or `unsatisfied`.
+    pub state: &'static str,
+    /// Which of its fallbacks it has, from 1.
+    pub fallback: Option<u8>,
+    /// What is lacking, if anything is.
+    pub detail: String,
+}
+
+impl From<Contract> for RequirementSummary {
+    fn from(contract: Contract) -> Self {
+        let wanted = contract.requirement.levels.first().copied().unwrap_or_default();
+        let (state, fallback) = match contract.satisfaction {
+            Satisfaction::Satisfied => ("satisfied", None),
+            Satisfaction::Repairing => ("repairing", None),
+            Satisfaction::Fallback(level) => ("fallback", Some(level)),
+            Satisfaction::Unsatisfied => ("unsatisfied", None),
+        };
+        let (requester, detail) = (contract.requester, contract.shortfall.unwrap_or_default());
+        Self {
+            requester,
+            wrong: wanted.wrong,
+            crashes: wanted.crashes,
+            within_ms: wanted.within_ms,
+            state,
+            fallback,
+            detail,
+        }
+    }
+}
+
+/// Something outside the cluster that the nodes probe.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct WatchSummary {
+    /// Its name.
+    pub name: String,
+    /// A URL or a corbaloc.
+    pub target: String,
+    /// What enough nodes agree on: `up`, `slow` or `down`; or `unknown`.
+    pub state: &'static str,
+    /// What one of them saw.
+    pub detail: String,
+}
+
+impl WatchSummary {
+    fn new((name, watched): (String, Watched)) -> Self {
+        let (state, detail) = match watched.verdict {
+            Some((Sight::Up, why)) => ("up", why),
+            Some((Sight::Slow, why)) => ("slow", why),
+            Some((Sight::Down, why)) => ("down", why),
+            None => ("unknown", "too few nodes agree".into()),
+        };
+        Self { name, target: watched.watch.target, state, detail }
+    }
+}
+
+/// All that the manager adds to a status.
+#[derive(Debug, Default)]
+pub(crate) struct Overview {
+    pub(crate) services: Vec<ServiceSummary>,
+    pub(crate) nodes: BTreeMap<NodeId, NodeRecord>,
+    pub(crate) watches: Vec<WatchSummary>,
 }
 
 /// How far a copy is from serving.
@@ -118,10 +211,22 @@ impl Client {
     /// Reads the hosted services through the log.
     #[doc(hidden)]
     pub async fn hosted(&self) -> Result<Vec<ServiceSummary>, Error> {
+        Ok(self.overview().await?.services)
+    }
+
+    #[doc(hidden)]
+    pub async fn watches(&self) -> Result<Vec<WatchSummary>, Error> {
+        Ok(self.overview().await?.watches)
+    }
+
+    pub(crate) async fn overview(&self) -> Result<Overview, Error> {
         extract!(
             self.call::<Hosting>(&Request::List).await?,
-            Response::Listings { listings, time, byzantine, .. } =>
-                listings.into_iter().map(|it| ServiceSummary::new(it, time, byzantine)).collect()
+            Response::Listings { listings, time, byzantine, nodes, watches, .. } => Overview {
+                services: listings.into_iter().map(|it| ServiceSummary::new(it, time, byzantine)).collect(),
+                nodes,
+                watches: watches.into_iter().map(WatchSummary::new).collect(),
+            }
         )
     }
 }
@@ -129,9 +234,9 @@ impl Client {
 impl ServiceSummary {
     fn new(listing: Listing, now: Timestamp, byzantine: usize) -> Self {
         let would_lose = listing.unsaved_writes();
-        let Listing { card, head, snapshot, findings, spares } = listing;
+        let Listing { card, head, snapshot, findings, outlook, .. } = listing;
         let (spec, rules) = (card.spec, head.rules);
-        let serving = card.seats.iter().filter(|seat| seat.phase == Phase::Serving).count();
+        let pace = |seat: &Seat| outlook.paces.iter().find(|it| it.0 == seat.life);
         let copy = |(rank, seat): (usize, Seat)| CopySummary {
             node: seat.node.0,
             state: match seat.phase {
@@ -139,7 +244,13 @@ impl ServiceSummary {
                 Phase::CatchingUp => CopyState::CatchingUp,
                 Phase::Serving => CopyState::Serving,
             },
-            role: role(rules, rank),
+            role: match seat.life {
+                _ if card.on_trial == Some(seat.node) => "trial",
+                life if outlook.leaving.contains(&life) => "leaving",
+                _ => role(rules, rank),
+            },
+            latency_us: pace(&seat).map(|it| it.1),
+            band: pace(&seat).map_or(0, |it| it.2),
             generation: seat.life,
             pid: Some(seat.pid).filter(|pid| *pid != 0),
             address: Some(seat.address).filter(|address| !address.is_empty()),
@@ -160,10 +271,13 @@ impl ServiceSummary {
             style: rules.style.to_string(),
             listen: details["listen"].as_str().map(str::to_owned),
             gateways: card.gateways.addresses,
-            protected: serving == rules.size() && serving + usize::from(spares) >= rules.nodes(),
+            protected: outlook.is_protected,
+            margin: outlook.margin,
             resists: resists(rules, byzantine),
             resists_intrusion: byzantine > 0 && usize::from(rules.wrong) >= byzantine,
             copies: card.seats.into_iter().enumerate().map(copy).collect(),
+            change: outlook.change,
+            requirements: outlook.contracts.into_iter().map(Into::into).collect(),
             position: head.last,
             stream_bytes: head.stream_bytes,
             snapshot: snapshot.map(|it| SnapshotSummary {

@@ -19,6 +19,7 @@ pub mod follow;
 pub mod group;
 mod hosted;
 pub mod link;
+pub mod manager;
 pub mod pubsub;
 mod status;
 pub mod store;
@@ -28,5 +29,9 @@ pub use error::Error;
 pub use evidence::Evidence;
 pub use feed::{Event, Feed, Revision, Topics};
 pub use files::ConfigError;
-pub use hosted::{CopyState, CopySummary, Incident, ServiceSummary, SnapshotSummary};
+pub use hosted::{
+    CopyState, CopySummary, Incident, RequirementSummary, ServiceSummary, SnapshotSummary,
+    WatchSummary,
+};
+pub use manager::advice::Advice;
 pub use status::{Accusation, CaSummary, Health, NodeState, NodeSummary, Status};

@@ -4,9 +4,13 @@ use std::{collections::BTreeMap, fmt, time::Duration};
 
 use quorate_protocol::{Members, NodeId};
 use quorate_replica::wire::{Condition, NodeStatus};
+use quorate_services::hosting::manager::{Silence, Standing};
 use serde::Serialize;
 
-use crate::{Evidence, ServiceSummary, config::Cluster};
+use crate::{
+    Advice, Evidence, ServiceSummary, WatchSummary, config::Cluster, hosted::Overview,
+    manager::advice,
+};
 
 /// Under load the nodes answer at different moments, so positions this close count as level.
 const LEVEL_WITHIN: u64 = 32;
@@ -35,6 +39,12 @@ pub struct Status {
     pub ca: CaSummary,
     /// The hosted services. It is empty while the cluster is unavailable, as only the log knows them.
     pub services: Vec<ServiceSummary>,
+    /// What the nodes probe outside the cluster.
+    pub watches: Vec<WatchSummary>,
+    /// How many more nodes may fail before the cluster stops. One that was caught counts as failed.
+    pub margin: usize,
+    /// What to do, the most urgent first.
+    pub advice: Vec<Advice>,
     #[serde(skip)]
     pub(crate) has_hosted: bool,
 }
@@ -86,6 +96,12 @@ pub struct NodeSummary {
     pub shed: u64,
     /// Why it is unreachable, or why it is behind and casts no votes.
     pub detail: Option<String>,
+    /// Nodes with the same label may fail together.
+    pub zone: Option<String>,
+    /// Whether it may run copies: `active`, `drained` or `barred`.
+    pub standing: &'static str,
+    /// Why the other nodes do not hear it: `node-down`, `node-cut-off` or `node-hung`.
+    pub verdict: Option<&'static str>,
 }
 
 /// Whether a node takes part.
@@ -120,10 +136,45 @@ pub struct Accusation {
     #[doc(hidden)]
     #[serde(skip)]
     pub evidence: Option<Evidence>,
+    #[serde(skip)]
+    is_of_a_copy: bool,
 }
 
 /// Each node's account, or why there is none.
 pub(crate) type Accounts = BTreeMap<NodeId, Result<NodeStatus, String>>;
+
+impl NodeSummary {
+    /// `position` is the cluster's.
+    fn new(
+        cluster: &Cluster,
+        id: &NodeId,
+        account: &Result<NodeStatus, String>,
+        position: u64,
+    ) -> Self {
+        let status = account.as_ref().ok();
+        Self {
+            id: id.0,
+            address: cluster.addresses[id].to_string(),
+            state: match status {
+                None => NodeState::Unreachable,
+                Some(s) if s.condition != Condition::Serving => NodeState::Behind,
+                Some(s) if s.position.saturating_add(LEVEL_WITHIN) < position => NodeState::Behind,
+                Some(_) => NodeState::Up,
+            },
+            position: status.map_or(0, |status| status.position),
+            checkpoint: status.map_or(0, |status| status.checkpoint.0),
+            state_hash: status.map(|status| status.checkpoint.1.to_string()),
+            shed: status.map_or(0, |status| status.shed),
+            zone: None,
+            standing: "active",
+            verdict: None,
+            detail: match account {
+                Ok(status) => hindrance(status.condition).map(str::to_owned),
+                Err(why) => Some(why.clone()),
+            },
+        }
+    }
+}
 
 impl Status {
     /// `wrong_replies` counts what this client has itself seen.
@@ -138,29 +189,7 @@ impl Status {
             quorums.witnessed(heard.iter().map(|status| figure(status))).unwrap_or(0)
         };
         let position = witnessed(|status| status.position);
-        let summarize = |(id, account): (&NodeId, &Result<NodeStatus, String>)| {
-            let status = account.as_ref().ok();
-            NodeSummary {
-                id: id.0,
-                address: cluster.addresses[id].to_string(),
-                state: match status {
-                    None => NodeState::Unreachable,
-                    Some(s) if s.condition != Condition::Serving => NodeState::Behind,
-                    Some(s) if s.position.saturating_add(LEVEL_WITHIN) < position => {
-                        NodeState::Behind
-                    }
-                    Some(_) => NodeState::Up,
-                },
-                position: status.map_or(0, |status| status.position),
-                checkpoint: status.map_or(0, |status| status.checkpoint.0),
-                state_hash: status.map(|status| status.checkpoint.1.to_string()),
-                shed: status.map_or(0, |status| status.shed),
-                detail: match account {
-                    Ok(status) => hindrance(status.condition).map(str::to_owned),
-                    Err(why) => Some(why.clone()),
-                },
-            }
-        };
+        let summarize = |(id, account)| NodeSummary::new(cluster, id, account, position);
         let nodes: Vec<NodeSummary> = accounts.iter().map(summarize).collect();
         let faults = accusations(&cluster.members, &heard, wrong_replies);
 
@@ -183,6 +212,9 @@ impl Status {
         Self {
             ca: CaSummary { directories },
             services: Vec::new(),
+            watches: Vec::new(),
+            margin: 0,
+            advice: Vec::new(),
             has_hosted: witnessed(|status| status.has_hosted.into()) > 0,
             health,
             epoch: witnessed(|status| status.epoch),
@@ -195,24 +227,48 @@ impl Status {
     }
 
     /// None if they could not be read.
-    pub(crate) fn add_services(&mut self, services: Option<Vec<ServiceSummary>>) {
-        let is_sound = services.as_ref().is_some_and(|all| all.iter().all(|it| it.protected));
+    pub(crate) fn add_overview(&mut self, overview: Option<Overview>) {
+        let is_sound =
+            overview.as_ref().is_some_and(|all| all.services.iter().all(|it| it.protected));
         if !is_sound && self.health == Health::Ok {
             self.health = Health::Degraded;
         }
-        let services = services.unwrap_or_default();
+        let Overview { services, mut nodes, watches } = overview.unwrap_or_default();
+        for node in &mut self.nodes {
+            let record = nodes.remove(&NodeId(node.id)).unwrap_or_default();
+            (node.zone, node.verdict) = (record.zone, record.verdict.map(Silence::kind));
+            node.standing = match record.standing {
+                Standing::Active => "active",
+                Standing::Drained => "drained",
+                Standing::Barred => "barred",
+            };
+        }
         for service in &services {
             for (node, incident) in service.recent_dissents() {
                 self.accuse(node, &incident.kind, format!("{}: {}", service.name, incident.detail));
             }
         }
-        self.services = services;
+        (self.services, self.watches) = (services, watches);
+    }
+
+    /// Works out the margin and the advice from the rest.
+    #[doc(hidden)]
+    pub fn reckon(&mut self) {
+        // A wrong copy need not mean a corrupt node.
+        let is_caught = |id| self.faults.iter().any(|it| it.node == id && !it.is_of_a_copy);
+        let failed =
+            self.nodes.iter().filter(|it| it.state != NodeState::Up || is_caught(it.id)).count();
+        let is_serving = self.health != Health::Unavailable;
+        self.margin =
+            if is_serving { (self.byzantine + self.crashes).saturating_sub(failed) } else { 0 };
+        self.advice = advice::of(self);
     }
 
     /// Adds a fault, unless the same is there already.
     #[doc(hidden)]
     pub fn accuse(&mut self, node: u16, kind: &str, detail: String) {
-        let accusation = Accusation { node, kind: kind.to_owned(), detail, evidence: None };
+        let accusation =
+            Accusation { node, kind: kind.to_owned(), detail, evidence: None, is_of_a_copy: true };
         if !self.faults.contains(&accusation) {
             self.faults.push(accusation);
         }
@@ -243,7 +299,13 @@ fn accusations(
     let mut accusations = Vec::new();
     for node in members.ids() {
         let mut accuse = |kind: &str, detail: String, evidence| {
-            accusations.push(Accusation { node: node.0, kind: kind.to_owned(), detail, evidence });
+            accusations.push(Accusation {
+                node: node.0,
+                kind: kind.to_owned(),
+                detail,
+                evidence,
+                is_of_a_copy: false,
+            });
         };
         let hearsay = heard.iter().filter_map(|s| s.hearsay.iter().find(|said| said.0 == node));
         if let Some(count) = wrong_replies.get(&node) {

@@ -16,8 +16,8 @@ use quorate_client::{ConfigError, files};
 use crate::problem::Problem;
 
 const MIN_TOKEN_BYTES: usize = 16;
-/// Orchestrators probe these without credentials.
-const OPEN_PATHS: [&str; 2] = ["/healthz", "/readyz"];
+/// Orchestrators probe these without credentials, and the dashboard must load before it can ask for any.
+const OPEN_PATHS: [&str; 4] = ["/healthz", "/readyz", "/", "/v1/gateway"];
 
 /// A bearer token. Only its hash is kept, and hashes are compared in constant time.
 #[derive(Clone)]
@@ -71,7 +71,11 @@ pub(crate) fn admit(token: Option<&Token>, path: &str, headers: &HeaderMap) -> R
             let detail = "a gateway without a token must be called as localhost, or by its address";
             Err(Problem::new(StatusCode::FORBIDDEN, "unknown-host", detail))
         }
-        Some(token) if !OPEN_PATHS.contains(&path) && !token.is_in(headers) => {
+        Some(token)
+            if !OPEN_PATHS.contains(&path)
+                && !path.starts_with("/assets/")
+                && !token.is_in(headers) =>
+        {
             let detail = "send the gateway's token, as `Authorization: Bearer TOKEN`";
             Err(Problem::new(StatusCode::UNAUTHORIZED, "unauthorized", detail))
         }
@@ -120,9 +124,9 @@ mod tests {
     fn a_token_is_needed_for_all_but_probes_and_does_not_admit_other_sites() {
         let token = Some(&Token(blake3::hash(b"right")));
         let right = ("authorization", "bearer right");
-        assert_eq!(status(token, "/", &[right, ("host", "gateway.example")]), 200);
+        assert_eq!(status(token, "/v1/status", &[right, ("host", "gateway.example")]), 200);
         assert_eq!(status(token, "/", &[right, ("origin", "http://page.example")]), 403);
-        assert_eq!(status(token, "/", &[("authorization", "Bearer wrong")]), 401);
+        assert_eq!(status(token, "/v1/status", &[("authorization", "Bearer wrong")]), 401);
         assert_eq!(status(token, "/metrics", &[]), 401);
         assert_eq!(status(token, "/readyz", &[]), 200);
     }

@@ -122,6 +122,18 @@ impl Call {
         })
     }
 
+    /// Any user of the machine can call a gateway that has no token, which is not enough to bar a node.
+    pub(crate) fn may_control(&self) -> Result<(), Problem> {
+        if self.shared.options.token.is_some() || self.shared.client.is_dev() {
+            return Ok(());
+        }
+        Err(Problem::new(
+            StatusCode::FORBIDDEN,
+            "needs-token",
+            "this needs a gateway that was started with --token-file",
+        ))
+    }
+
     /// A place among the requests that stay open for long.
     pub(crate) fn place_to_wait(&self) -> Result<OwnedSemaphorePermit, Problem> {
         self.shared.waiters.clone().try_acquire_owned().map_err(|_| {

@@ -18,6 +18,7 @@ mod problem;
 mod query;
 mod routes;
 mod server;
+mod traffic;
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
@@ -26,7 +27,7 @@ pub use hosted::Offers;
 use quorate_client::Client;
 use tokio::{
     net::TcpListener,
-    sync::{Semaphore, watch},
+    sync::{Semaphore, mpsc, oneshot, watch},
     task::JoinSet,
 };
 
@@ -43,11 +44,27 @@ pub struct Options {
     timeout: Duration,
     token: Option<Token>,
     offers: Offers,
+    pranks: Option<Pranks>,
 }
+
+/// What the dashboard of a `dev` cluster can ask to be done to it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Prank {
+    KillNode(u16),
+    StartNode(u16),
+    KillCopy { service: String, node: u16 },
+}
+
+type Pranks = mpsc::Sender<(Prank, oneshot::Sender<Result<(), String>>)>;
 
 impl Default for Options {
     fn default() -> Self {
-        Self { timeout: Duration::from_secs(5), token: None, offers: Offers::default() }
+        Self {
+            timeout: Duration::from_secs(5),
+            token: None,
+            offers: Offers::default(),
+            pranks: None,
+        }
     }
 }
 
@@ -72,6 +89,13 @@ impl Options {
     #[must_use]
     pub fn offers(mut self, offers: Offers) -> Self {
         self.offers = offers;
+        self
+    }
+
+    #[doc(hidden)]
+    #[must_use]
+    pub fn pranks(mut self, pranks: Pranks) -> Self {
+        self.pranks = Some(pranks);
         self
     }
 }

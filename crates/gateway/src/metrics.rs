@@ -1,4 +1,4 @@
-//! `/metrics`. No label takes its value from a caller or a node, so the series are few and fixed.
+//! `/metrics`. No label takes its value from a caller or a node, only from the administrator's names.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use prometheus_client::{
     },
     registry::Registry,
 };
-use quorate_client::{Health, NodeState, Status};
+use quorate_client::{CopyState, Health, NodeState, ServiceSummary, Status};
 
 pub(crate) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -66,6 +66,7 @@ impl Metrics {
             ConstGauge::new(level(waiters)),
         );
         describe_cluster(&mut registry, status);
+        describe_services(&mut registry, status);
 
         let mut page = String::new();
         text::encode(&mut page, &registry).expect("a string takes any text");
@@ -100,6 +101,50 @@ fn describe_cluster(registry: &mut Registry, status: &Status) {
     gauges(registry, "node_checkpoint", "The position of its latest checkpoint", checkpoints);
     let faults = status.faults.iter().map(|f| (vec![label(f.node), ("kind", f.kind.clone())], 1));
     gauges(registry, "node_fault", "1 for each way in which the node was caught", faults);
+}
+
+fn describe_services(registry: &mut Registry, status: &Status) {
+    registry.register(
+        "cluster_margin",
+        "How many more nodes may fail",
+        ConstGauge::new(level(status.margin)),
+    );
+    let label = |service: &ServiceSummary| ("service", service.name.clone());
+    let mut each = |name, help, figure: fn(&ServiceSummary) -> i64| {
+        gauges(
+            registry,
+            name,
+            help,
+            status.services.iter().map(|it| (vec![label(it)], figure(it))),
+        );
+    };
+    each("service_protected", "1 if it has the copies that it takes", |it| it.protected.into());
+    each("service_margin", "How many more copies may stop", |it| it.margin.into());
+    each("service_position", "The requests that it has been sent", |it| level(it.position));
+    each("service_stream_bytes", "What the log keeps for it", |it| level(it.stream_bytes));
+    each("service_serving_copies", "The copies that serve", |it| {
+        level(it.copies.iter().filter(|it| it.state == CopyState::Serving).count())
+    });
+    each("service_latency_band", "The band of its slowest copy", |it| {
+        it.copies.iter().map(|it| it.band).max().unwrap_or(0).into()
+    });
+    let requirements = status.services.iter().flat_map(|service| {
+        let is_met = |state| matches!(state, "satisfied" | "repairing");
+        service.requirements.iter().map(move |it| {
+            (vec![label(service), ("requester", it.requester.clone())], is_met(it.state).into())
+        })
+    });
+    gauges(
+        registry,
+        "requirement_met",
+        "0 once a shortfall has outlasted its time for repair",
+        requirements,
+    );
+    let watches = status
+        .watches
+        .iter()
+        .map(|it| (vec![("watch", it.name.clone())], (it.state == "down").into()));
+    gauges(registry, "watch_down", "1 if the nodes agree that it is down", watches);
 }
 
 fn gauges(

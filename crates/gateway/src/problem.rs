@@ -12,6 +12,7 @@ use axum::{
 };
 use quorate_client::{Error, store::code};
 use quorate_replica::Refusal;
+use quorate_services::hosting;
 use serde::Serialize;
 
 #[derive(Debug, Serialize)]
@@ -56,7 +57,10 @@ impl From<Refusal> for Problem {
         let status = match refusal.code() {
             Refusal::MALFORMED => StatusCode::BAD_REQUEST,
             Refusal::FORBIDDEN => StatusCode::FORBIDDEN,
-            code::NO_SUCH_LEASE => StatusCode::NOT_FOUND,
+            code::NO_SUCH_LEASE
+            | hosting::code::NOT_FOUND
+            | hosting::code::NOT_HOSTED
+            | quorate_client::ca::code::NO_AUTHORITY => StatusCode::NOT_FOUND,
             code::CONDITION_FAILED => StatusCode::PRECONDITION_FAILED,
             Refusal::TOO_LARGE => StatusCode::PAYLOAD_TOO_LARGE,
             Refusal::KEY_REUSED => StatusCode::UNPROCESSABLE_ENTITY,

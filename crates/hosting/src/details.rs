@@ -91,6 +91,17 @@ impl Details {
         }
     }
 
+    /// Whether copies with these details and with the others can run side by side.
+    pub fn differ_only_in_program(&self, others: &Self) -> bool {
+        let (program, revision) = (self.program.clone(), self.revision.clone());
+        *self == Self { program, revision, start_ms: self.start_ms, ..others.clone() }
+    }
+
+    /// The catalogue's name for exactly this command, which a `dev` cluster keeps beside the latest.
+    pub fn revised_program(&self) -> String {
+        format!("{}@{}", self.program, self.revision)
+    }
+
     pub fn has_images(&self) -> bool {
         self.folder || self.hooks.get.is_some() || self.wire == Wire::Redis
     }

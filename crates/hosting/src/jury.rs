@@ -176,8 +176,9 @@ impl<T> Jury<T> {
             Some((backing, ballot)) => {
                 let has_spoken =
                     |node| trial.ballots.get(node).is_some_and(|it| it.position == ballot.position);
-                let spoken = self.card.seats.iter().filter(|seat| has_spoken(&seat.node)).count();
-                if backing + rules.size().saturating_sub(spoken) >= needed {
+                let spoken = self.card.believed().filter(|seat| has_spoken(&seat.node)).count();
+                let size = rules.size().max(self.card.believed().count());
+                if backing + size.saturating_sub(spoken) >= needed {
                     let is_split = rules.style == Style::Lazy && backing < counted().count();
                     return self.rulings.extend(is_split.then_some(Ruling::Rouse));
                 }
@@ -271,7 +272,7 @@ impl<T> Jury<T> {
                     *bytes -= weight(&old);
                 }
             }
-            let seats = self.card.seats.iter();
+            let seats = self.card.believed();
             let nexts = seats.filter_map(|seat| self.notices.get(&seat.node)?.0.front());
             let needed = self.card.spec.rules.needed();
             let is_agreed = |it: &&_| nexts.clone().filter(|other| other == it).count() >= needed;
@@ -288,7 +289,7 @@ impl<T> Jury<T> {
 
 fn jurors(card: &Card, belief: Belief) -> impl Iterator<Item = NodeId> {
     let count = if belief == Belief::Leader { 1 } else { usize::MAX };
-    card.seats.iter().take(count).map(|seat| seat.node)
+    card.believed().take(count).map(|seat| seat.node)
 }
 
 fn weight(notices: &Notices) -> usize {

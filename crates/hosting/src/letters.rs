@@ -27,6 +27,8 @@ pub enum ToAgent {
     Taken(u64),
     /// A request that is not ordered.
     Run { service: u64, number: u64, request: Bytes },
+    /// Asks what the service's copies have printed from an offset on, or else lately.
+    Print { service: u64, from: Option<u64> },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -42,6 +44,8 @@ pub enum Letter {
     },
     /// The reply is none if this copy cannot give one.
     Ran { service: u64, number: u64, reply: Option<Bytes>, queued_us: u64, service_us: u64 },
+    /// `end` is the offset to go on from.
+    Printed { service: u64, output: Bytes, end: u64 },
 }
 
 /// An agent's end of one link.

@@ -13,7 +13,9 @@ mod details;
 mod jury;
 pub mod letters;
 pub mod parcels;
+mod target;
 
 pub use agent::{Agent, CallLine, Copy, Surroundings};
 pub use details::{Details, Hedge, Outside, Wire, image_digest};
 pub use jury::{Dissent, Jury, Ruling};
+pub use target::{Target, Url};

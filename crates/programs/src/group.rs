@@ -134,6 +134,11 @@ impl Group {
         }
     }
 
+    pub(crate) fn is_stopped(&self) -> bool {
+        let only_a_look = WaitIdOptions::STOPPED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+        waitid(WaitId::Pid(self.server), only_a_look).is_ok_and(|stop| stop.is_some())
+    }
+
     /// Blocks until the server ends, then ends the rest and reaps what is ours.
     pub(crate) fn wait(&self) -> io::Result<ExitStatus> {
         let unreaped = WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;

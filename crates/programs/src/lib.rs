@@ -31,6 +31,7 @@ mod token;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use confine::can_confine;
+pub use output::read_log;
 pub use process::{Launch, Process};
 pub use program::Program;
 

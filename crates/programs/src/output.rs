@@ -5,7 +5,7 @@
 //! drained, so a full disk does not stall the server.
 
 use std::fs::{self, File};
-use std::io::{self, PipeReader, Read, Write};
+use std::io::{self, PipeReader, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
@@ -68,6 +68,17 @@ impl Log {
         self.size += bytes.len() as u64;
         self.file.write_all(bytes)
     }
+}
+
+/// At most `most` bytes of a log, from an offset or else its last, and the offset of their end.
+pub fn read_log(path: &Path, from: Option<u64>, most: u64) -> io::Result<(Vec<u8>, u64)> {
+    let (mut file, mut output) = (File::open(path)?, Vec::new());
+    let size = file.metadata()?.len();
+    // An offset past the end is from before the log was rotated.
+    let start = from.map_or(size.saturating_sub(most), |from| if from > size { 0 } else { from });
+    file.seek(SeekFrom::Start(start))?;
+    let length = file.take(most).read_to_end(&mut output)?;
+    Ok((output, start + length as u64))
 }
 
 fn open_to_append(path: &Path) -> io::Result<File> {

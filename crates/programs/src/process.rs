@@ -92,6 +92,11 @@ impl Process {
         (Ipv4Addr::LOCALHOST, self.ports[0].number).into()
     }
 
+    /// Whether a signal has stopped the server's own process.
+    pub fn is_stopped(&self) -> bool {
+        self.copy.group.is_stopped()
+    }
+
     /// `{dir}`.
     pub fn dir(&self) -> &Path {
         &self.copy.home.dir

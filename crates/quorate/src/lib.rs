@@ -42,9 +42,10 @@ pub mod threshold;
 
 #[doc(inline)]
 pub use quorate_client::{
-    Accusation, CaSummary, CallOptions, Client, ConfigError, CopyState, CopySummary, Error, Event,
-    Feed, Health, Incident, NodeState, NodeSummary, Revision, ServiceSummary, SnapshotSummary,
-    Status, Topics, ca, exchange, group, pubsub, store,
+    Accusation, Advice, CaSummary, CallOptions, Client, ConfigError, CopyState, CopySummary, Error,
+    Event, Feed, Health, Incident, NodeState, NodeSummary, RequirementSummary, Revision,
+    ServiceSummary, SnapshotSummary, Status, Topics, WatchSummary, ca, exchange, group, pubsub,
+    store,
 };
 #[doc(inline)]
 pub use quorate_node::{NewAuthority, NewCluster, Node, NodeBuilder, NodeError, party};

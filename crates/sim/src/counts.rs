@@ -31,6 +31,8 @@ pub struct Counts {
     /// Replies of hosted services that were believed and found right.
     pub hosted_requests: u64,
     pub copies_outvoted: u64,
+    /// Raised, lowered, moved, upgraded or switched while they ran.
+    pub services_changed: u64,
     pub requests_set_aside: u64,
     /// Blows struck, by kind.
     pub faults: Tally,
@@ -58,6 +60,7 @@ impl AddAssign<&Self> for Counts {
         self.exchanges += other.exchanges;
         self.hosted_requests += other.hosted_requests;
         self.copies_outvoted += other.copies_outvoted;
+        self.services_changed += other.services_changed;
         self.requests_set_aside += other.requests_set_aside;
         let ours = [&mut self.faults, &mut self.adversaries, &mut self.marks];
         for (ours, theirs) in

@@ -13,6 +13,8 @@
 
 mod adversary;
 mod authority;
+#[cfg(test)]
+mod availability;
 mod blow;
 pub mod campaign;
 mod checker;

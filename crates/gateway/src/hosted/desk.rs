@@ -157,6 +157,7 @@ impl Desk {
                 let [queued, service] = [queued_us, service_us].map(Duration::from_micros);
                 state.errands.handle_ran(node, number, reply, queued, service);
             }
+            Letter::Printed { .. } => {}
         }
         self.carry_out(state);
     }
@@ -350,7 +351,12 @@ fn explain(error: Error) -> Failure {
 
 impl Upstream for Desk {
     fn ask(&self, ask: Ask) -> BoxFuture<'_, Result<Answer, Failure>> {
-        Box::pin(self.serve(ask))
+        Box::pin(async {
+            let began = Instant::now();
+            let answer = self.serve(ask).await;
+            self.trunk.traffic.record(began.elapsed(), answer.is_err());
+            answer
+        })
     }
 
     fn open_session(&self) -> Session {

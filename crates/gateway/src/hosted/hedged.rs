@@ -153,7 +153,9 @@ impl Desk {
         let seats = state.card.seats.iter().enumerate();
         let live: Vec<u16> = seats
             .filter(|(rank, seat)| {
-                seat.phase == Phase::Serving && state.card.spec.rules.executes(*rank)
+                seat.phase == Phase::Serving
+                    && state.card.on_trial != Some(seat.node)
+                    && state.card.spec.rules.executes(*rank)
             })
             .map(|(_, seat)| seat.node)
             .filter(|node| linked.contains(node) && !asked.contains(&node.0))

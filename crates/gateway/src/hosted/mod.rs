@@ -30,7 +30,7 @@ use quorate_hosting::{
     parcels::Log,
 };
 use quorate_protocol::{NodeId, codec};
-use quorate_services::hosting::{Card, Hosting, Request, Response};
+use quorate_services::hosting::{Card, Hosting, Request, Response, manager::EVENTS_TOPIC};
 use quorate_wire::iiop::Directory;
 use tokio::{
     sync::{Semaphore, watch},
@@ -38,7 +38,7 @@ use tokio::{
     time::sleep,
 };
 
-use crate::budget::Budget;
+use crate::{budget::Budget, traffic::Traffic};
 
 /// The requests, replies and notices that are in memory.
 const BUDGET_BYTES: usize = 512 << 20;
@@ -50,6 +50,8 @@ const RETRY_PAUSE: Duration = Duration::from_millis(250);
 pub(crate) struct Switchboard {
     client: Client,
     offers: Offers,
+    /// With that of the store's routes.
+    pub(crate) traffic: Arc<Traffic>,
     /// Made when the first service is seen.
     trunk: OnceLock<Arc<Trunk>>,
     desks: Mutex<BTreeMap<u64, Arc<Desk>>>,
@@ -66,6 +68,7 @@ struct Trunk {
     numbers: AtomicU64,
     linked: Mutex<BTreeSet<NodeId>>,
     budget: Budget,
+    traffic: Arc<Traffic>,
     connections: Arc<Semaphore>,
     directory: Mutex<Arc<Directory>>,
     draining: watch::Sender<bool>,
@@ -86,8 +89,8 @@ impl Trunk {
 
 impl Switchboard {
     pub(crate) fn new(client: Client, offers: Offers) -> Arc<Self> {
-        let (trunk, desks, draining) = Default::default();
-        Arc::new(Self { client, offers, trunk, desks, draining })
+        let (traffic, trunk, desks, draining) = Default::default();
+        Arc::new(Self { client, offers, traffic, trunk, desks, draining })
     }
 
     /// Closes the ports, and waits for the connections whose protocol has an orderly end.
@@ -132,7 +135,8 @@ impl Switchboard {
         let mut feed = self.client.follow::<Hosting>(Topics::prefix(""), revision)?;
         loop {
             self.offer(&cards, listeners);
-            for event in feed.next().await?.events {
+            let events = feed.next().await?.events;
+            for event in events.iter().filter(|it| it.topic() != EVENTS_TOPIC.as_bytes()) {
                 match event.decode()? {
                     Some(card) => cards.insert(event.topic().to_vec(), card),
                     None => cards.remove(event.topic()),
@@ -144,11 +148,14 @@ impl Switchboard {
     fn offer(self: &Arc<Self>, cards: &BTreeMap<Vec<u8>, Card>, listeners: &mut Listeners) {
         let trunk = self.trunk.get_or_init(|| self.connect());
         let mut desks = lock(&self.desks);
-        desks.retain(|id, _| cards.values().any(|card| card.id == *id));
+        desks.retain(|id, desk| cards.get(desk.name.as_bytes()).is_some_and(|card| card.id == *id));
         listeners.retain(|id, _| desks.contains_key(id));
         let is_hosted = |name: &String| desks.values().any(|desk| desk.name == *name);
         Arc::make_mut(&mut lock(&trunk.directory)).groups.retain(|name, _| is_hosted(name));
         for card in cards.values() {
+            if desks.get(&card.id).is_some_and(|desk| *desk.state().card == *card) {
+                continue;
+            }
             let details = match Details::of(&card.spec) {
                 Ok(details) => details,
                 Err(why) => {
@@ -174,6 +181,7 @@ impl Switchboard {
             numbers: AtomicU64::new(1),
             linked: Mutex::default(),
             budget: Budget::new(BUDGET_BYTES),
+            traffic: self.traffic.clone(),
             connections: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
             directory: Mutex::new(Arc::new(Directory {
                 cluster: self.client.cluster_tag(),
@@ -213,7 +221,8 @@ impl Switchboard {
                 if let Some(letter) = inbox.handle_piece(&piece) {
                     let (Letter::Replied { service, .. }
                     | Letter::Notices { service, .. }
-                    | Letter::Ran { service, .. }) = letter;
+                    | Letter::Ran { service, .. }
+                    | Letter::Printed { service, .. }) = letter;
                     let desk = lock(&self.desks).get(&service).cloned();
                     desk.inspect(|desk| desk.handle_letter(node, letter));
                 }

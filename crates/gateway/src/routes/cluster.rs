@@ -49,5 +49,6 @@ async fn survey(call: &mut Call) -> Result<Status, Problem> {
     call.query.finish()?;
     let mut status = call.shared.client.status().await?;
     call.shared.hosted.add_dissents(&mut status);
+    status.reckon();
     Ok(status)
 }

@@ -1,10 +1,12 @@
 //! The table of routes, and what happens around every one of them.
 
 mod cluster;
+mod dashboard;
 mod groups;
 mod keys;
 mod leases;
 mod locks;
+mod manager;
 mod watch;
 
 use std::{sync::Arc, time::Instant};
@@ -16,7 +18,7 @@ use axum::{
     http::{HeaderValue, StatusCode, header},
     middleware::{self, Next},
     response::{IntoResponse, Response},
-    routing::{MethodRouter, delete, get, post},
+    routing::{MethodRouter, delete, get, post, put},
 };
 
 use crate::{Shared, access, budget::SMALL_BYTES, call, problem::Problem};
@@ -24,9 +26,26 @@ use crate::{Shared, access, budget::SMALL_BYTES, call, problem::Problem};
 type Answer = Result<Response, Problem>;
 
 /// `openapi.json` describes exactly these.
-fn table() -> [(&'static str, MethodRouter<Arc<Shared>>); 23] {
+fn table() -> [(&'static str, MethodRouter<Arc<Shared>>); 37] {
     [
-        ("/", get(cluster::index)),
+        ("/", get(dashboard::page)),
+        ("/assets/{file}", get(dashboard::asset)),
+        ("/v1", get(cluster::index)),
+        ("/v1/gateway", get(dashboard::gateway)),
+        ("/v1/traffic", get(dashboard::traffic)),
+        ("/v1/certificates", get(dashboard::certificates)),
+        ("/v1/dev/nodes/{node}/kill", post(dashboard::kill_node)),
+        ("/v1/dev/nodes/{node}/start", post(dashboard::start_node)),
+        ("/v1/dev/services/{service}/copies/{node}/kill", post(dashboard::kill_copy)),
+        ("/v1/events", get(manager::events)),
+        ("/v1/reports", post(manager::report)),
+        ("/v1/nodes/{node}/drain", post(manager::drain)),
+        ("/v1/nodes/{node}/bar", post(manager::bar)),
+        ("/v1/nodes/{node}/admit", post(manager::admit)),
+        (
+            "/v1/services/{service}/requirements/{requester}",
+            put(manager::require).delete(manager::withdraw),
+        ),
         ("/healthz", get(cluster::alive)),
         ("/readyz", get(cluster::ready)),
         ("/metrics", get(cluster::metrics)),
@@ -76,6 +95,9 @@ async fn surround(State(shared): State<Arc<Shared>>, request: Request, next: Nex
 
     let route = route.as_ref().map_or("none", MatchedPath::as_str);
     shared.metrics.record(route, &method, response.status(), started.elapsed());
+    if route.starts_with("/v1/kv") || route == "/v1/txn" {
+        shared.hosted.traffic.record(started.elapsed(), response.status().is_server_error());
+    }
     response
 }
 
@@ -95,7 +117,7 @@ async fn count_body(shared: &Shared, is_read: bool, response: Response) -> Answe
 async fn no_such_route(request: Request) -> Problem {
     match request.uri().path() {
         "/v1/kv/" => Problem::malformed("a key cannot be empty; to list keys, GET /v1/kv?prefix="),
-        _ => Problem::new(StatusCode::NOT_FOUND, "no-such-route", "GET / lists the routes"),
+        _ => Problem::new(StatusCode::NOT_FOUND, "no-such-route", "GET /v1 lists the routes"),
     }
 }
 

@@ -52,7 +52,10 @@ pub(super) struct Frames(Arc<Mutex<Vec<mpsc::UnboundedSender<Dialled>>>>);
 
 /// Each hosted service's protocol, by name.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Protocols(Arc<Mutex<BTreeMap<String, Arc<dyn Protocol>>>>);
+pub(super) struct Protocols(Arc<Mutex<BTreeMap<String, Made>>>);
+
+/// A protocol, and the details from which it was made.
+type Made = (Arc<dyn Protocol>, String);
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -60,14 +63,17 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Protocols {
     pub(super) fn set<'a>(&self, world: &impl Surroundings, cards: impl Iterator<Item = &'a Card>) {
-        let protocol = |card: &Card| {
-            Some((card.spec.name.clone(), world.protocol(&Details::of(&card.spec).ok()?)))
-        };
-        *lock(&self.0) = cards.filter_map(protocol).collect();
+        let mut all = lock(&self.0);
+        let mut old = std::mem::take(&mut *all);
+        for Card { spec, .. } in cards {
+            let kept = old.remove(&spec.name).filter(|it| it.1 == spec.details);
+            let made = || Some((world.protocol(&Details::of(spec).ok()?), spec.details.clone()));
+            all.extend(kept.or_else(made).map(|it| (spec.name.clone(), it)));
+        }
     }
 
     fn get(&self, name: &str) -> Arc<dyn Protocol> {
-        lock(&self.0).get(name).cloned().unwrap_or_else(|| Arc::new(Http::default()))
+        lock(&self.0).get(name).map(|it| it.0.clone()).unwrap_or_else(|| Arc::new(Http::default()))
     }
 }
 
@@ -150,7 +156,7 @@ impl<S: Surroundings> Terms<'_, S> {
     pub(super) fn stamp(&self, position: u64, time: Timestamp) -> Stamp {
         let mut seed = Transcript::new("quorate/1 hosted seed");
         let seed = seed.field(&self.secret.0).number(position).digest().0;
-        let calling = if self.spec.makes_calls() { self.rules.deadline_ms } else { 0 };
+        let calling = if self.spec.makes_calls() { self.rules().deadline_ms } else { 0 };
         let patience = self.timeout() + Duration::from_millis(calling);
         Stamp { position, time: time.as_millis(), seed, patience }
     }
@@ -167,10 +173,12 @@ impl<S: Surroundings> Tenure<'_, S> {
         let (terms, stamp) = (self.terms, self.terms.stamp(position, entry.time));
         let _turn = self.turn.lock().await;
         terms.running.replace(Some((position, request.clone())));
+        let began = terms.agent.world.now().instant;
         let executed = match terms.spec.makes_calls() {
             true => self.execute(position, stamp, request).await?,
             false => self.unless_hung(self.copy.backend().execute(stamp, request)).await??,
         };
+        self.note_time_since(began);
         Ok(executed)
     }
 
@@ -236,14 +244,14 @@ impl<S: Surroundings> Tenure<'_, S> {
                     };
                     is_news.then(|| Ok((call, read::version(view))))
                 };
-                let deadline = Duration::from_millis(terms.rules.deadline_ms);
+                let deadline = Duration::from_millis(terms.rules().deadline_ms);
                 let Ok(news) = terms.within(deadline, terms.agent.world.until(news)).await else {
                     // The log drops a vote that stays alone.
                     has_voted = false;
                     continue;
                 };
                 let (Call { stage, callbacks, .. }, version) = match news {
-                    Err(true) if terms.rules.style.replays() => return Err(Stop::Outdated),
+                    Err(true) if terms.rules().style.replays() => return Err(Stop::Outdated),
                     Err(true) => return Ok(Err(Failure::Unknown("the request is too old".into()))),
                     Err(false) | Ok((Call { stage: Stage::Voting(_), .. }, _)) => {
                         has_voted = true;

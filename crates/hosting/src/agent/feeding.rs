@@ -76,6 +76,13 @@ enum Chore {
 
 impl<S: Surroundings> Tenure<'_, S> {
     pub(super) async fn be_active(&self) -> Result<Infallible, Stop> {
+        // The service may just have been `passive`.
+        let id = self.terms.id;
+        for (_, update) in
+            self.terms.agent.look(move |view| read::updates(view, id, 0).collect::<Vec<_>>()).await
+        {
+            self.release(&update).await;
+        }
         let ((chores, queue), (images, saved)) = (mpsc::channel(MAX_CHORES), mpsc::channel(1));
         tokio::select! {
             biased;
@@ -91,7 +98,7 @@ impl<S: Surroundings> Tenure<'_, S> {
         chores: &mpsc::Sender<Chore>,
         images: &mpsc::Sender<Pending>,
     ) -> Result<Infallible, Stop> {
-        let (terms, id, rules) = (self.terms, self.terms.id, self.terms.rules);
+        let (terms, id, rules) = (self.terms, self.terms.id, self.terms.rules());
         let last = self.last().await;
         if terms.seat.phase != Phase::Starting {
             // Its node has restarted, so it is as new as one in a new seat.
@@ -105,7 +112,7 @@ impl<S: Surroundings> Tenure<'_, S> {
             self.reach(Phase::CatchingUp).await?;
         }
         loop {
-            let (rank, after) = (terms.rank(), self.through.get());
+            let (rank, rules, after) = (terms.rank(), terms.rules(), self.through.get());
             let executes = rules.executes(rank);
             if backlog.take_if(|it| *it <= after || !executes || !rules.style.replays()).is_some() {
                 self.reach(Phase::Serving).await?;
@@ -115,7 +122,7 @@ impl<S: Surroundings> Tenure<'_, S> {
             }
             let batch = tokio::select! {
                 biased;
-                () = terms.promoted_from(rank) => continue,
+                () = terms.reassigned_from(rank, rules) => continue,
                 batch = terms.agent.world.until(move |view| Batch::read(view, id, after, executes)) => batch,
             };
             if batch.dropped > after && rules.style.replays() {
@@ -124,7 +131,9 @@ impl<S: Surroundings> Tenure<'_, S> {
             for (position, entry) in batch.entries {
                 if let Work::Mark { insists, .. } = entry.work {
                     // An image that is still on its way would only be overtaken.
-                    let may_save = images.capacity() > 0 && (rules.style.votes() || rank == 0);
+                    let may_save = images.capacity() > 0
+                        && (rules.style.votes() || rank == 0)
+                        && !terms.is_unconfirmed();
                     if let Some(image) = self.pass_mark(position, &entry, insists, may_save).await?
                     {
                         drop(chores.send(Chore::Image(image)).await);
@@ -186,7 +195,7 @@ impl<S: Surroundings> Tenure<'_, S> {
             }
             Work::Request { request, reads_only, .. } => match terms.unwrap(request).await {
                 Some(request) => request,
-                None if *reads_only || !terms.rules.style.replays() => return Ok(()),
+                None if *reads_only || !terms.rules().style.replays() => return Ok(()),
                 None => return Err(Stop::Outdated),
             },
             Work::SetAside => {
@@ -196,7 +205,7 @@ impl<S: Surroundings> Tenure<'_, S> {
         };
         let Executed { reply, notices, wants_snapshot } =
             self.execute_outermost(position, &entry, request.clone()).await?;
-        let is_voted = terms.rules.style.votes() && terms.protocol.is_voted(&request);
+        let is_voted = terms.is_audited() && terms.protocol.is_voted(&request);
         terms.post(Exchange {
             service,
             position,
@@ -257,13 +266,13 @@ impl<S: Surroundings> Tenure<'_, S> {
     }
 
     async fn audit(&self) -> Result<Infallible, Stop> {
-        let gap = match self.terms.rules.style.votes() {
-            _ if self.terms.details.is_one_way() => 2 * TRIAL_PAUSE,
-            true => AUDIT_GAPS.0,
-            false => AUDIT_GAPS.1,
-        };
         loop {
             self.progress.notified().await;
+            let gap = match self.terms.is_audited() {
+                _ if self.terms.details.is_one_way() => 2 * TRIAL_PAUSE,
+                true => AUDIT_GAPS.0,
+                false => AUDIT_GAPS.1,
+            };
             // What is reported has also been survived for a while.
             let through = self.through.get();
             self.terms.agent.world.sleep(gap).await;

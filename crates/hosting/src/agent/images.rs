@@ -8,7 +8,7 @@ use bytes::Bytes;
 use quorate_crypto::Digest;
 use quorate_protocol::probe::{self, Bug};
 use quorate_services::hosting::{
-    Entry, Observation, Snapshot,
+    Cause, Entry, Observation, Snapshot,
     limits::{MAX_IMAGE_BYTES, VOTE_BYTES},
     read,
 };
@@ -48,7 +48,7 @@ impl<S: Surroundings> Terms<'_, S> {
         let mut trouble = Stop::Outdated;
         for variant in &variants {
             let image = self.unwrap(variant).await.ok_or(Stop::Outdated)?;
-            match self.start_from(image, digest.filter(|_| self.rules.wrong > 0)).await {
+            match self.start_from(image, digest.filter(|_| self.rules().wrong > 0)).await {
                 Ok(copy) => return Ok((copy, Some((position, update)))),
                 Err(stop) => trouble = stop,
             }
@@ -59,11 +59,13 @@ impl<S: Surroundings> Terms<'_, S> {
     async fn launch(&self, contents: Option<Bytes>) -> Result<S::Copy, Stop> {
         let launched =
             self.agent.world.launch(&self.spec.name, &self.details, contents, self.lines());
-        launched.await.map_err(|why| Stop::Ended(format!("it did not start: {why}")))
+        launched
+            .await
+            .map_err(|why| Stop::Ended(Cause::NotStarted, format!("it did not start: {why}")))
     }
 
     async fn start_from(&self, image: Bytes, agreed: Option<Digest>) -> Result<S::Copy, Stop> {
-        let wrong = || Stop::Ended("the snapshot does not have the digest that was agreed".into());
+        let wrong = || Stop::failed("the snapshot does not have the digest that was agreed".into());
         let by_server = self.details.hooks.digest.is_some();
         if agreed.is_some() && !by_server && self.digest_of(image.clone()).await.ok() != agreed {
             return Err(wrong());
@@ -80,7 +82,7 @@ impl<S: Surroundings> Terms<'_, S> {
 
     pub(super) async fn load(&self, copy: &S::Copy, image: Bytes) -> Result<(), Stop> {
         let loaded = self.within(self.image_patience(), copy.backend().load(image)).await?;
-        loaded.map_err(|why| Stop::Ended(format!("it did not take the snapshot: {why}")))
+        loaded.map_err(|why| Stop::failed(format!("it did not take the snapshot: {why}")))
     }
 
     async fn digest_of(&self, image: Bytes) -> Result<Digest, String> {

@@ -8,6 +8,7 @@
 //! | --- | --- |
 //! | one seat, from the copy's start to its end | `tenure` |
 //! | running the stream | `feeding` |
+//! | probing and timing a copy | `health` |
 //! | being a primary or a backup | `passive` |
 //! | saving and loading state | `images` |
 //! | a copy's own calls | `calls` |
@@ -16,6 +17,7 @@
 
 mod calls;
 mod feeding;
+mod health;
 mod images;
 mod mail;
 mod passive;
@@ -107,6 +109,13 @@ impl<S: Surroundings> Agent<S> {
                     );
                 }
             }
+            Ok(ToAgent::Print { service, from }) => {
+                let name =
+                    self.posts.borrow().get(&service).map(|it| it.card.borrow().spec.name.clone());
+                let (output, end) =
+                    name.map(|name| self.world.printed(&name, from)).unwrap_or_default();
+                mail.reply(link, &Letter::Printed { service, output, end });
+            }
             Err(_) => {}
         }
         mail.flush(&self.world);
@@ -167,14 +176,14 @@ impl<S: Surroundings> Agent<S> {
         drop(self.insist(&Request::Observe { service: card.id, life: 0, observation }).await);
     }
 
-    /// Keeps the log's record of this node's links true, while there is any service.
+    /// Keeps the log's record of this node's links true.
     async fn report_absences(&self) {
         let (me, mut unlinked) = (self.world.node(), self.world.unlinked());
         loop {
             let absent = unlinked.borrow_and_update().clone();
             let is_outdated = move |view: View<'_>| {
                 let recorded = read::absences(view).remove(&me).unwrap_or_default();
-                (recorded != absent && !read::ids(view).is_empty()).then(|| absent.clone())
+                (recorded != absent).then(|| absent.clone())
             };
             tokio::select! {
                 biased;

@@ -14,7 +14,7 @@ use quorate_protocol::{
 };
 use quorate_replica::View;
 use quorate_services::hosting::{
-    Change, Entry, Observation, Parcel, Phase, Snapshot, Token, Work, code,
+    Change, Entry, Observation, Parcel, Phase, Snapshot, Token, Update, Work, code,
     limits::{MAX_LOGGED, UPDATE_BYTES, VOTE_BYTES},
     read,
 };
@@ -37,7 +37,7 @@ const UPDATE_TIME: Duration = Duration::from_millis(50);
 /// A backup lets updates gather, and loads only the last whole state.
 const BACKUP_PAUSE: Duration = Duration::from_millis(20);
 
-/// One request's part of [`Update::replies`](quorate_services::hosting::Update::replies).
+/// One request's part of [`Update::replies`].
 #[derive(Debug, Serialize, Deserialize)]
 struct Withheld {
     position: u64,
@@ -96,21 +96,26 @@ impl<S: Surroundings> Tenure<'_, S> {
             let next = move |view: View<'_>| read::updates(view, service, seen).next();
             let (number, update) = terms.agent.world.until(next).await;
             seen = number;
-            let Some(replies) = terms.unwrap(&update.replies).await else { continue };
-            let mut rest = &replies[..];
-            while let Ok((Withheld { position, token, reply, notices }, more)) =
-                codec::decode_first(rest)
-            {
-                terms.post(Exchange {
-                    service,
-                    position,
-                    token,
-                    request: Bytes::new(),
-                    reply,
-                    notices,
-                });
-                rest = more;
-            }
+            self.release(&update).await;
+        }
+    }
+
+    pub(super) async fn release(&self, update: &Update) {
+        let (terms, service) = (self.terms, self.terms.id);
+        let replies = terms.unwrap(&update.replies).await.unwrap_or_default();
+        let mut rest = &replies[..];
+        while let Ok((Withheld { position, token, reply, notices }, more)) =
+            codec::decode_first(rest)
+        {
+            terms.post(Exchange {
+                service,
+                position,
+                token,
+                request: Bytes::new(),
+                reply,
+                notices,
+            });
+            rest = more;
         }
     }
 
@@ -149,7 +154,7 @@ impl<S: Surroundings> Tenure<'_, S> {
             };
             tokio::select! {
                 biased;
-                () = terms.promoted_from(rank) => {}
+                () = terms.reassigned_from(rank, terms.rules()) => {}
                 () = news => {}
             }
         }
@@ -166,7 +171,7 @@ impl<S: Surroundings> Tenure<'_, S> {
             let Some(delta) = terms.unwrap(delta).await else { return Ok(false) };
             let hook = terms.details.hooks.set_delta.as_deref();
             let hook =
-                hook.ok_or_else(|| Stop::Ended("there is no `set_delta` any more".into()))?;
+                hook.ok_or_else(|| Stop::failed("there is no `set_delta` any more".into()))?;
             terms.within(terms.image_patience(), self.copy.backend().hook(hook, delta)).await??;
         }
         Ok(true)
@@ -212,7 +217,7 @@ impl<S: Surroundings> Tenure<'_, S> {
                 // It may have been taken, or one from before a restart. Only the log knows.
                 Err(refusal) if refusal.code() == code::OUT_OF_TURN => return Err(Stop::Outdated),
                 Err(refusal) => {
-                    return Err(Stop::Ended(format!("its update was refused: {refusal}")));
+                    return Err(Stop::failed(format!("its update was refused: {refusal}")));
                 }
             }
             // The next batch must not be read from a state that is yet to see this update.

@@ -41,6 +41,12 @@ pub trait Surroundings {
     /// Tells the node's operator. The text may quote a server.
     fn warn(&self, text: &str);
 
+    /// What the service's copies on this node have printed from an offset on, or else lately, and
+    /// the offset of its end.
+    fn printed(&self, _service: &str, _from: Option<u64>) -> (Bytes, u64) {
+        Default::default()
+    }
+
     /// Sends a client an aside.
     fn send(&self, link: u64, aside: Bytes);
 
@@ -79,6 +85,16 @@ pub trait Copy {
 
     /// Waits for its end, and says how it came.
     async fn exited(&self) -> String;
+
+    /// Whether [`Self::is_stopped`] is worth asking.
+    fn can_stop(&self) -> bool {
+        false
+    }
+
+    /// Whether a signal has stopped its process.
+    fn is_stopped(&self) -> bool {
+        false
+    }
 
     /// Waits until every call that the copy has sent has been passed to its [`CallLine`].
     async fn calls_heard(&self) {}

@@ -12,33 +12,39 @@ use quorate_client::Error;
 use quorate_crypto::Digest;
 use quorate_replica::Refusal;
 use quorate_services::hosting::{
-    Card, Observation, Parcel, Phase, Request, Response, Rules, Seat, Spec, Style, Trouble, read,
+    Card, Cause, Observation, Parcel, Phase, Request, Response, Rules, Seat, Spec, Style, Trouble,
+    read,
 };
 use quorate_wire::{Broken, Protocol};
 use tokio::sync::{Mutex, Notify, watch};
 
-use super::{Agent, Copy, Surroundings, calls::Frames, mail::Exchange};
+use super::{Agent, Copy, Surroundings, calls::Frames, health::Timings, mail::Exchange};
 use crate::{Details, parcels};
 
 /// For a broken copy to exit, which says more than the broken connection does.
 const LAST_WORDS: Duration = Duration::from_millis(50);
 /// For a deposed leader to hear of it.
 const FAREWELL: Duration = Duration::from_secs(1);
-const PROBE_GAP: Duration = Duration::from_secs(1);
 
 /// Why a copy is stopped.
 #[derive(Debug)]
 pub(super) enum Stop {
     /// It has died, hung or failed, which the log must hear.
-    Ended(String),
+    Ended(Cause, String),
     /// The log has moved on without it. Another is started in the same seat.
     Outdated,
     Unseated,
 }
 
+impl Stop {
+    pub(super) fn failed(why: String) -> Self {
+        Self::Ended(Cause::Failed, why)
+    }
+}
+
 impl From<Broken> for Stop {
     fn from(broken: Broken) -> Self {
-        Self::Ended(broken.to_string())
+        Self::failed(broken.to_string())
     }
 }
 
@@ -48,7 +54,6 @@ pub(super) struct Terms<'a, S> {
     pub(super) id: u64,
     pub(super) seat: Seat,
     pub(super) spec: Spec,
-    pub(super) rules: Rules,
     pub(super) details: Details,
     pub(super) protocol: Arc<dyn Protocol>,
     pub(super) secret: Digest,
@@ -75,6 +80,7 @@ pub(super) struct Tenure<'a, S: Surroundings> {
     pub(super) leads: Cell<Option<bool>>,
     /// Held while the copy runs an ordered request, moves its state or is probed.
     pub(super) turn: Mutex<()>,
+    pub(super) timings: Timings,
 }
 
 /// Holds each seat that this node is given in one service, until the service is removed.
@@ -94,15 +100,18 @@ pub(super) async fn steward<S: Surroundings>(
         };
         let (service, life, name) = (card.id, seat.life, card.spec.name.clone());
         last_life = life;
-        let (at, is_to_blame, why) = match Terms::new(agent, card, seat, cards.clone(), secret) {
-            Ok(terms) => match terms.hold().await {
-                Stop::Ended(why) => (terms.note_fatal_request(), !terms.is_in_doubt.get(), why),
-                Stop::Outdated | Stop::Unseated => continue,
-            },
-            Err(why) => (None, false, why),
-        };
+        let (at, is_to_blame, cause, why) =
+            match Terms::new(agent, card, seat, cards.clone(), secret) {
+                Ok(terms) => match terms.hold().await {
+                    Stop::Ended(cause, why) => {
+                        (terms.note_fatal_request(), !terms.is_in_doubt.get(), cause, why)
+                    }
+                    Stop::Outdated | Stop::Unseated => continue,
+                },
+                Err(why) => (None, false, Cause::Failed, why),
+            };
         agent.world.warn(&format!("the copy of {name} is to be replaced: {why}"));
-        let observation = Observation::Ended { at, is_to_blame, why };
+        let observation = Observation::Ended { at, is_to_blame, cause, why };
         drop(agent.insist(&Request::Observe { service, life, observation }).await);
     }
 }
@@ -110,13 +119,14 @@ pub(super) async fn steward<S: Surroundings>(
 impl<'a, S: Surroundings> Terms<'a, S> {
     fn new(
         agent: &'a Agent<S>,
-        Card { id, spec, .. }: Card,
+        card: Card,
         seat: Seat,
         cards: watch::Receiver<Card>,
         secret: Digest,
     ) -> Result<Self, String> {
-        let (details, rules) = (Details::of(&spec)?, spec.rules);
-        if rules.style == Style::Restart && seat.phase != Phase::Starting {
+        let (id, spec) = (card.id, card.spec_of(seat.life).clone());
+        let details = Details::of(&spec)?;
+        if spec.rules.style == Style::Restart && seat.phase != Phase::Starting {
             // Only a new seat says which requests not to run again.
             return Err("its node was restarted".into());
         }
@@ -127,7 +137,6 @@ impl<'a, S: Surroundings> Terms<'a, S> {
             id,
             seat,
             spec,
-            rules,
             details,
             protocol,
             secret,
@@ -161,6 +170,7 @@ impl<'a, S: Surroundings> Terms<'a, S> {
                         progress: Notify::new(),
                         leads: Cell::new(None),
                         turn: Mutex::new(()),
+                        timings: Timings::default(),
                     };
                     tenure.run(snapshot.map(|it| it.1)).await
                 }
@@ -185,16 +195,32 @@ impl<'a, S: Surroundings> Terms<'a, S> {
         mail.flush(world);
     }
 
+    /// Those in force, which can change while the copy runs.
+    pub(super) fn rules(&self) -> Rules {
+        self.cards.borrow().spec.rules
+    }
+
+    /// Whether replies are compared with the other copies'.
+    pub(super) fn is_audited(&self) -> bool {
+        let card = self.cards.borrow();
+        card.spec.rules.style.votes() || card.upgrade.is_some()
+    }
+
+    /// Its snapshots might not load in the old version, if the upgrade were undone.
+    pub(super) fn is_unconfirmed(&self) -> bool {
+        self.cards.borrow().upgrade.as_ref().is_some_and(|it| it.lives.contains(&self.seat.life))
+    }
+
     /// The seat's place in the roster, which only ever goes down.
     pub(super) fn rank(&self) -> usize {
         let card = self.cards.borrow();
         card.seats.iter().position(|seat| seat.life == self.seat.life).unwrap_or(usize::MAX)
     }
 
-    /// Waits until the seat's rank is another.
-    pub(super) async fn promoted_from(&self, rank: usize) {
+    /// Waits until the seat's rank or the rules are others.
+    pub(super) async fn reassigned_from(&self, rank: usize, rules: Rules) {
         let mut cards = self.cards.clone();
-        while self.rank() == rank {
+        while (self.rank(), self.rules()) == (rank, rules) {
             if cards.changed().await.is_err() {
                 std::future::pending().await
             }
@@ -207,7 +233,7 @@ impl<'a, S: Surroundings> Terms<'a, S> {
     }
 
     pub(super) fn timeout(&self) -> Duration {
-        Duration::from_millis(self.rules.timeout_ms)
+        Duration::from_millis(self.rules().timeout_ms)
     }
 
     /// Ends the copy unless `work` is done in time.
@@ -220,7 +246,7 @@ impl<'a, S: Surroundings> Terms<'a, S> {
             biased;
             done = work => Ok(done),
             () = self.agent.world.sleep(patience) => {
-                Err(Stop::Ended(format!("it gave no answer in {patience:?}")))
+                Err(Stop::Ended(Cause::Hung, format!("it gave no answer in {patience:?}")))
             }
         }
     }
@@ -231,7 +257,7 @@ impl<'a, S: Surroundings> Terms<'a, S> {
     }
 
     pub(super) async fn wrap(&self, bytes: Bytes, inline: usize) -> Result<Parcel, Stop> {
-        let refused = |error: Error| Stop::Ended(format!("the log takes no upload: {error}"));
+        let refused = |error: Error| Stop::failed(format!("the log takes no upload: {error}"));
         parcels::wrap(self.agent, bytes, inline).await.map_err(refused)
     }
 
@@ -245,7 +271,7 @@ impl<S: Surroundings> Tenure<'_, S> {
     async fn run(&self, update: Option<u64>) -> Stop {
         let terms = self.terms;
         let work = async {
-            match terms.rules.style {
+            match terms.rules().style {
                 Style::Passive => self.be_passive(update).await,
                 _ => self.be_active().await,
             }
@@ -256,12 +282,12 @@ impl<S: Surroundings> Tenure<'_, S> {
             stop = work => stop,
             stop = self.run_errands() => stop,
             stop = self.watch_health() => stop,
-            how = self.copy.exited() => return Stop::Ended(format!("it {how}")),
+            how = self.copy.exited() => return Stop::Ended(Cause::Exited, format!("it {how}")),
         };
         match stop {
-            Stop::Ended(why) => match terms.within(LAST_WORDS, self.copy.exited()).await {
-                Ok(how) => Stop::Ended(format!("it {how}")),
-                Err(_) => Stop::Ended(why),
+            Stop::Ended(cause, why) => match terms.within(LAST_WORDS, self.copy.exited()).await {
+                Ok(how) => Stop::Ended(Cause::Exited, format!("it {how}")),
+                Err(_) => Stop::Ended(cause, why),
             },
             stop if self.leads.get() == Some(true) => {
                 drop(terms.within(FAREWELL, self.tell_lead(false)).await);
@@ -269,16 +295,6 @@ impl<S: Surroundings> Tenure<'_, S> {
             }
             stop => stop,
         }
-    }
-
-    async fn watch_health(&self) -> Result<Infallible, Stop> {
-        while let Some(probe) = self.copy.backend().probe() {
-            self.terms.agent.world.sleep(PROBE_GAP).await;
-            let _turn = self.turn.lock().await;
-            let probed = self.unless_hung(probe).await.and_then(|it| Ok(it?));
-            probed.inspect_err(|_| drop(self.terms.running.take()))?;
-        }
-        std::future::pending().await
     }
 
     /// Ends the copy if `work` gets nowhere for a whole timeout.

@@ -37,7 +37,7 @@ impl<S: Surroundings> Tenure<'_, S> {
             card.seats.iter().enumerate().any(|(rank, seat)| {
                 (seat.life, seat.phase, seat.pid)
                     == (terms.seat.life, Phase::Serving, self.copy.pid())
-                    && terms.rules.executes(rank)
+                    && terms.rules().executes(rank)
             })
         };
         terms.cards.clone().wait_for(is_ready).await.map(drop).map_err(|_| Stop::Unseated)?;
@@ -66,6 +66,7 @@ impl<S: Surroundings> Tenure<'_, S> {
             Stamp { position: 0, time: began.clock.as_millis(), seed, patience: terms.timeout() };
         let ran = terms.within(terms.timeout(), self.copy.backend().execute(stamp, request)).await;
         let ran = ran.and_then(|executed| Ok(executed?.reply));
+        self.note_time_since(began.instant);
         let micros = |to: Instant, from| to.since(from).as_micros().try_into().unwrap_or(u64::MAX);
         let letter = Letter::Ran {
             service: terms.id,

@@ -9,7 +9,7 @@ fn card(style: Style, nodes: &[u16]) -> Card {
     // Only the log makes seats.
     let seat = |node: &u16| codec::encode(&(node, node, 0, Phase::Serving, 0, "", 0, 0));
     let seats = nodes.iter().map(|node| codec::decode(&seat(node)).unwrap()).collect();
-    Card { id: 1, spec: Spec { rules, ..Spec::default() }, seats, gateways: Default::default() }
+    Card { id: 1, spec: Spec { rules, ..Spec::default() }, seats, ..Card::default() }
 }
 
 fn jury(style: Style) -> Jury<()> {

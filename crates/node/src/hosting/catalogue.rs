@@ -1,6 +1,9 @@
 //! `programs.toml`: the only commands that a node runs. The log can name them, and no more.
 
-use std::{collections::BTreeMap, path::Path};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::Path,
+};
 
 use quorate_client::{
     ConfigError,
@@ -36,6 +39,10 @@ pub fn find_program(folder: &Path, name: &str) -> Result<Program, String> {
     let program = program.ok_or_else(|| format!("the node's {FILE} has no program {name:?}"))?;
     program.check().map_err(|why| format!("{name:?} in the node's {FILE}: {why}"))?;
     Ok(program)
+}
+
+pub(super) fn names(folder: &Path) -> BTreeSet<String> {
+    read(folder).map(|it| it.programs.into_keys().collect()).unwrap_or_default()
 }
 
 /// Puts a program into the catalogue of the node whose folder this is. Comments are not kept.

@@ -106,6 +106,14 @@ impl Copy for LocalCopy {
         self.process.exited().await
     }
 
+    fn can_stop(&self) -> bool {
+        true
+    }
+
+    fn is_stopped(&self) -> bool {
+        self.process.is_stopped()
+    }
+
     async fn calls_heard(&self) {
         self.sockets.heard().await;
     }

@@ -3,21 +3,30 @@
 mod catalogue;
 mod copy;
 mod doorman;
+mod duties;
 mod lines;
 
-use std::{cell::RefCell, collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    cell::RefCell,
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
 
 use bytes::Bytes;
 pub use catalogue::{add_program, find_program};
 pub use copy::LocalCopy;
 pub(crate) use doorman::Doorman;
 use doorman::Visitor;
+use duties::Duties;
 use quorate_client::{
     Client, Error,
+    config::Address,
     link::{Frame, WeakSender},
 };
 use quorate_hosting::{Agent, CallLine, Details, Surroundings};
-use quorate_programs::Launch;
+use quorate_programs::{Launch, read_log};
 use quorate_protocol::{NodeId, Now};
 use quorate_replica::{View, wire::ToClient};
 use quorate_services::hosting::{Hosting, Request, Response};
@@ -33,6 +42,8 @@ use crate::{driver::Clock, office::random, window::Window};
 /// In a node's folder: the copies' own folders, and what they print.
 const COPIES_FOLDER: &str = "copies";
 const LOGS_FOLDER: &str = "logs";
+/// Of that, in one letter.
+const PRINTED_BYTES: u64 = 256 << 10;
 /// A peer that has not been linked by then, since this node started, is absent.
 const FIRST_LINKS: Duration = Duration::from_secs(2);
 
@@ -40,7 +51,7 @@ const FIRST_LINKS: Duration = Duration::from_secs(2);
 pub(crate) struct Host {
     machine: Machine,
     visitors: mpsc::UnboundedReceiver<Visitor>,
-    peers: Vec<NodeId>,
+    peers: BTreeMap<NodeId, Address>,
 }
 
 #[derive(Debug)]
@@ -58,7 +69,7 @@ impl Host {
     pub(crate) fn new(
         me: NodeId,
         folder: PathBuf,
-        peers: Vec<NodeId>,
+        peers: BTreeMap<NodeId, Address>,
         clock: Clock,
         window: Window,
         client: Client,
@@ -79,7 +90,7 @@ impl Host {
         };
         let give_up_on_strangers = async {
             sleep(FIRST_LINKS).await;
-            for peer in peers {
+            for &peer in peers.keys() {
                 linked.borrow_mut().entry(peer).or_insert(false);
             }
             publish();
@@ -102,8 +113,18 @@ impl Host {
                 }
             }
         };
-        tokio::join!(agent.run(), receive, give_up_on_strangers);
+        let duties = Duties {
+            me: machine.me,
+            window: machine.window.clone(),
+            client: machine.client.clone(),
+        };
+        let duties = duties.run(&machine.folder, &peers, machine.unlinked.subscribe());
+        tokio::join!(agent.run(), receive, give_up_on_strangers, duties);
     }
+}
+
+fn log_file(folder: &Path, service: &str) -> PathBuf {
+    folder.join(LOGS_FOLDER).join(format!("{service}.log"))
 }
 
 impl Surroundings for Machine {
@@ -144,6 +165,12 @@ impl Surroundings for Machine {
         tracing::warn!(node = self.me.0, "{}", text.replace(char::is_control, " "));
     }
 
+    fn printed(&self, service: &str, from: Option<u64>) -> (Bytes, u64) {
+        let (output, end) =
+            read_log(&log_file(&self.folder, service), from, PRINTED_BYTES).unwrap_or_default();
+        (output.into(), end)
+    }
+
     fn send(&self, link: u64, aside: Bytes) {
         if let Some(sender) = self.gateways.borrow().get(&link) {
             sender.send(Frame::new(&ToClient::Aside(aside)));
@@ -167,10 +194,11 @@ impl Surroundings for Machine {
     ) -> Result<LocalCopy, String> {
         let folder = std::path::absolute(&self.folder).map_err(|error| error.to_string())?;
         let launch = Launch {
-            program: find_program(&folder, &details.program)?,
+            program: find_program(&folder, &details.revised_program())
+                .or_else(|_| find_program(&folder, &details.program))?,
             node: self.me.0,
             dir: folder.join(COPIES_FOLDER).join(service),
-            log: folder.join(LOGS_FOLDER).join(format!("{service}.log")),
+            log: log_file(&folder, service),
             calls: BTreeMap::new(),
             hidden: (!self.client.is_dev()).then_some(folder),
         };

@@ -98,7 +98,7 @@ impl Office {
             window
         };
         let _inside = runtime.enter();
-        let peers = config.cluster.members.ids().filter(|node| *node != me).collect();
+        let peers = config.cluster.addresses.clone().into_iter().filter(|it| it.0 != me).collect();
         let (client, groups) = (Client::connect(config), window(Groups::NAME));
         let (host, doorman) =
             Host::new(me, folder, peers, clock, window(Hosting::NAME), client.clone());

@@ -24,7 +24,9 @@ mod init;
 mod kv;
 mod lease;
 mod lock;
+mod manager;
 mod node;
+mod plan;
 mod service;
 mod sim;
 mod status;
@@ -58,8 +60,20 @@ pub(crate) enum Command {
     Group(group::Args),
     /// Sign a contract with another party, so that both get it or neither does
     Exchange(exchange::Args),
-    /// Host an ordinary HTTP, gRPC, Redis or TCP server in several copies
+    /// Host an ordinary HTTP, gRPC, Redis, CORBA or TCP server in several copies
     Service(service::Args),
+    /// Work out how many nodes and copies an availability takes
+    Plan(Box<plan::Args>),
+    /// Show what has happened, as the nodes agree on it
+    Events(manager::events::Args),
+    /// Drain, bar, admit and label the nodes that run hosted copies
+    Host(manager::host::Args),
+    /// Have the nodes probe something that they do not host
+    Watch(manager::watch::Args),
+    /// Have events posted to a URL
+    Webhook(manager::webhook::Args),
+    /// Report an intrusion, or say what is done about such reports
+    Report(manager::report::Args),
     /// Run whole clusters in a simulator, under crashes, partitions and lies
     Sim(sim::Args),
     /// Measure durable writes, the toolbox's channels, or a publisher's failover
@@ -82,6 +96,12 @@ impl Command {
             Self::Group(args) => group::run(args),
             Self::Exchange(args) => exchange::run(args),
             Self::Service(args) => service::run(args),
+            Self::Plan(args) => plan::run(*args),
+            Self::Events(args) => manager::events::run(args),
+            Self::Host(args) => manager::host::run(args),
+            Self::Watch(args) => manager::watch::run(args),
+            Self::Webhook(args) => manager::webhook::run(args),
+            Self::Report(args) => manager::report::run(args),
             Self::Sim(args) => sim::run(args),
             Self::Bench(args) => bench::run(args),
         }

@@ -1,6 +1,6 @@
 //! `quorate status`. The health is in what it prints: it exits 0 whenever it has a report.
 
-use quorate_client::{NodeState, NodeSummary, Status};
+use quorate_client::{Advice, NodeState, NodeSummary, Status};
 
 use super::{Failure, connect::Connection, output, process, service};
 
@@ -30,6 +30,7 @@ fn render(status: &Status) -> String {
     let mut lines = vec![
         format!("health     {health}: {up} of {} nodes up", status.nodes.len()),
         format!("tolerates  {byzantine} Byzantine and {crashes} more crashed"),
+        format!("margin     {} more may fail", status.margin),
         format!("epoch      {epoch}"),
         String::new(),
     ];
@@ -57,6 +58,11 @@ fn render(status: &Status) -> String {
     for fault in &status.faults {
         let detail = output::printable(&fault.detail);
         lines.push(format!("fault      node {}, {}: {detail}", fault.node, fault.kind));
+    }
+    lines.extend(status.watches.iter().map(super::manager::watch::render));
+    for Advice { text, command, .. } in &status.advice {
+        let command = command.as_ref().map(|command| format!(" `{command}`")).unwrap_or_default();
+        lines.push(output::printable(format!("advice     {text}{command}")));
     }
     lines.join("\n")
 }

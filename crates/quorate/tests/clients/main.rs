@@ -21,6 +21,7 @@ mod forwarder;
 mod hosted;
 mod lab;
 mod lego;
+mod monitoring;
 mod openssl;
 mod pkilint;
 mod tools;

@@ -12,6 +12,7 @@ fn package_of(program: &str) -> String {
         "certutil" => "Debian's libnss3-tools".to_owned(),
         "etcd" | "etcdctl" => "Debian's etcd-server and etcd-client".to_owned(),
         "nameclt" | "genior" | "catior" => "Debian's omniorb".to_owned(),
+        "promtool" => "Debian's prometheus".to_owned(),
         "omniNames" => "Debian's omniorb-nameserver and omniorb-idl".to_owned(),
         _ if program.starts_with("redis-") => "Debian's redis-server".to_owned(),
         _ if program.starts_with("lint_") => "pkilint, from PyPI".to_owned(),

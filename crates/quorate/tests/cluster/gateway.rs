@@ -281,7 +281,7 @@ fn the_openapi_document_has_exactly_each_routes_methods_and_parameters() {
 fn probes_and_metrics_follow_the_cluster() {
     let mut cluster = Cluster::start();
     let http = cluster.http.clone();
-    assert!(http.get("/").ok().contains("/v1/kv/KEY"));
+    assert!(http.get("/v1").ok().contains("/v1/kv/KEY"));
     http.send("PUT", "/v1/kv/private-name", &[], "").ok();
     cluster.kill(&[3, 4]);
     refused(&http, "PUT /v1/kv/k?timeout=500ms", &[], (504, "outcome-unknown"));

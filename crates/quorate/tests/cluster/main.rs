@@ -22,6 +22,7 @@ mod gateway;
 mod groups;
 mod hosted;
 mod party;
+mod plan;
 mod pubsub;
 mod refusals;
 mod repairs;

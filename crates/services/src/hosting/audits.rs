@@ -12,6 +12,7 @@ use super::{
     Finding, Testimony, Trouble,
     hosted::{Hosted, bump_version, clipped},
     layout::{self, Table},
+    manager::{Event, Severity},
     read,
 };
 
@@ -49,7 +50,9 @@ impl Hosted<'_, '_> {
         self.head.survived = self.head.survived.max(roster.agreed(self.head.rules.needed()));
         self.save_roster(&roster);
         self.keep_ticking();
-        if digests.is_empty() || !self.head.rules.style.votes() {
+        let votes = self.head.rules.style.votes();
+        let is_upgrading = !digests.is_empty() && self.plan()?.upgrade().is_some();
+        if digests.is_empty() || !votes && !is_upgrading {
             return Ok(());
         }
         self.drop_old_audits(node, 2)?;
@@ -72,6 +75,9 @@ impl Hosted<'_, '_> {
                 }
             }
         }
+        if is_upgrading && self.compare_versions(&said)? || !votes {
+            return Ok(());
+        }
         self.judge(&said)
     }
 
@@ -85,7 +91,10 @@ impl Hosted<'_, '_> {
                     if said.iter().all(|it| it.1 == *right || backing(it.1) < rules.needed()) =>
                 {
                     for (node, _) in said.iter().filter(|it| it.1 != *right) {
-                        wrong.entry(*node).or_insert(*position);
+                        let backers = said.iter().filter(|it| it.1 == *right).map(|it| it.0);
+                        wrong
+                            .entry(*node)
+                            .or_insert_with(|| (*position, backers.collect::<Vec<_>>()));
                     }
                 }
                 _ if said.len() >= rules.size() => undecided = undecided.or(Some(*position)),
@@ -95,14 +104,29 @@ impl Hosted<'_, '_> {
         if let Some(position) = undecided {
             self.find(Trouble::NoMajority, None, position, None)?;
         }
-        wrong.into_iter().try_for_each(|(node, at)| self.evict(node, Trouble::WrongReply, at))
+        wrong.into_iter().try_for_each(|(node, (at, backers))| {
+            self.evict(node, Trouble::WrongReply, at, &backers)
+        })
     }
 
-    pub(super) fn evict(&mut self, node: NodeId, why: Trouble, at: u64) -> Result<(), Refusal> {
+    pub(super) fn evict(
+        &mut self,
+        node: NodeId,
+        why: Trouble,
+        at: u64,
+        backers: &[NodeId],
+    ) -> Result<(), Refusal> {
         if self.head.rules.wrong == 0 {
             return self.find(Trouble::StatesDiffer, None, at, None);
         }
         self.find(why, Some(node), at, None)?;
+        let (kind, what) = if why == Trouble::WrongReply {
+            ("wrong-reply", "reply")
+        } else {
+            ("wrong-state", "state")
+        };
+        let detail = format!("its copy's {what} at position {at} was outvoted");
+        self.note(Event::new(Severity::Critical, kind, detail).on(node).seen_by(backers.to_vec()))?;
         self.unseat(node, Some(1))?;
         self.fill()
     }
@@ -121,6 +145,19 @@ impl Hosted<'_, '_> {
             && findings.iter().any(is_echo)
         {
             return Ok(());
+        }
+        let news = match trouble {
+            Trouble::NoMajority => Some(("no-majority", "the copies disagreed on the request")),
+            Trouble::StatesDiffer => Some(("states-differ", "the copies' states differed")),
+            Trouble::SetAside => Some(("set-aside", "every copy was ended by the request")),
+            _ => None,
+        };
+        if let Some((kind, what)) = news {
+            let seated = self.roster()?.seats.into_iter().map(|seat| seat.node);
+            self.note(
+                Event::new(Severity::Critical, kind, format!("{what} at position {position}"))
+                    .seen_by(seated),
+            )?;
         }
         if findings.len() == MAX_FINDINGS {
             // A copy that keeps ending must not push out the rarer news.
@@ -169,6 +206,13 @@ impl Hosted<'_, '_> {
                     .find_map(|(a, b)| first_difference(a, b)),
                 _ => finding.detail.take(),
             };
+            if let (Some(request), Some(detail)) = (&finding.request, &finding.detail) {
+                let detail =
+                    format!("the request at position {position} was `{request}`: {detail}");
+                let event = Event::new(Severity::Warning, "evidence", detail)
+                    .seen_by(heard.keys().copied());
+                self.note(Event { node: finding.node, ..event })?;
+            }
         }
         self.context.save(Table::Findings.of(self.id), &findings);
         Ok(())

@@ -14,3 +14,5 @@ pub const OUT_OF_TURN: &str = "out-of-turn";
 pub const NO_SUCH_UPLOAD: &str = "no-such-upload";
 /// The service's state cannot be saved.
 pub const NO_IMAGES: &str = "no-snapshots";
+/// There is no such node, requester, watch or webhook.
+pub const NOT_FOUND: &str = "not-found";

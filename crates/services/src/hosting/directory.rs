@@ -8,16 +8,45 @@ use super::{
     Applied, Card, Gateways, Head, Listing, Parcel, Snapshot, Spec, Style, code,
     hosted::{Account, Definition, Hosted, bump_version},
     layout::{self, Table, Wake},
-    limits::{MAX_ADDRESS_BYTES, MAX_GATEWAYS, MAX_IMAGE_BYTES, MAX_SERVICES, PIECE_BYTES},
-    parcels, read, seats,
+    limits::{
+        DETAILS_QUOTA, MAX_ADDRESS_BYTES, MAX_GATEWAYS, MAX_IMAGE_BYTES, MAX_NAME_BYTES,
+        MAX_SERVICES, PIECE_BYTES,
+    },
+    manager::{Event, Severity, history},
+    parcels, read,
 };
 
 /// The rows that one step of a removal deletes.
 const SWEEP_ROWS: usize = 2048;
 const SWEEP_BLOBS: usize = 16;
+/// Shared among the services, in one listing.
+const LISTED_FINDINGS: usize = 512;
 
 fn impossible(why: impl Into<String>) -> Refusal {
     Refusal::new(code::IMPOSSIBLE, why)
+}
+
+pub(super) fn id_of(context: &Context<'_>, name: &str) -> Result<u64, Refusal> {
+    let id = (name.len() <= MAX_NAME_BYTES).then(|| read::id(context.view(), name)).flatten();
+    id.ok_or_else(|| {
+        Refusal::new(code::NOT_HOSTED, format!("no service named \"{name:.63}\" is hosted"))
+    })
+}
+
+pub(super) fn check(context: &Context<'_>, quorums: Quorums, spec: &Spec) -> Result<(), Refusal> {
+    spec.check(quorums).map_err(impossible)?;
+    let cards =
+        read::ids(context.view()).into_iter().filter_map(|id| read::card(context.view(), id));
+    let weight =
+        |card: Card| codec::size(&card.spec) + card.upgrade.map_or(0, |it| codec::size(&it.spec));
+    let others: usize = cards.filter(|card| card.spec.name != spec.name).map(weight).sum();
+    if others + 2 * codec::size(spec) > DETAILS_QUOTA {
+        return Err(Refusal::new(
+            code::FULL,
+            format!("all services' settings are at most {} KiB", DETAILS_QUOTA >> 10),
+        ));
+    }
+    Ok(())
 }
 
 pub(super) fn apply(
@@ -27,7 +56,7 @@ pub(super) fn apply(
     secret: Digest,
     seed: Option<Parcel>,
 ) -> Result<Applied, Refusal> {
-    spec.check(quorums).map_err(impossible)?;
+    check(context, quorums, &spec)?;
     if let Some(id) = read::id(context.view(), &spec.name) {
         if seed.is_some() {
             let name = &spec.name;
@@ -49,6 +78,7 @@ pub(super) fn apply(
     context.save(Table::Definition.of(id), &Definition { spec, secret });
     Hosted::with(context, quorums, id, |hosted| {
         seed.map(|seed| hosted.seed(seed)).transpose()?;
+        hosted.note(Event::new(Severity::Info, "created", "it is hosted"))?;
         hosted.replace_all()
     })?;
     Ok(Applied::Created)
@@ -93,45 +123,53 @@ impl Hosted<'_, '_> {
         }
         gateways.version = gateways.version.saturating_add(1);
         self.context.save(Table::Gateways.of(self.id), &gateways);
-        self.publish()
+        self.publish();
+        Ok(())
     }
 
-    fn change(&mut self, spec: Spec) -> Result<Applied, Refusal> {
-        let Definition { spec: old, secret } =
-            self.load(Table::Definition)?.ok_or_else(layout::missing)?;
-        if old == spec {
+    pub(super) fn change(&mut self, spec: Spec) -> Result<Applied, Refusal> {
+        let old = self.spec()?;
+        let is_switching =
+            self.plan()?.upgrade().is_none() && self.plan()?.pending_spec() == Some(&spec);
+        if is_switching || !self.abandon_transition("another file was applied")? && old == spec {
             return Ok(Applied::Unchanged);
         }
         // Each family keeps something else in the log.
         let family = |style: Style| (style.replays(), style == Style::Passive);
-        let (from, to) = (old.rules.style, spec.rules.style);
-        let what = if family(from) != family(to) {
-            format!("from `{from}` to `{to}`")
-        } else if old.dialect != spec.dialect
-            || self.context.get(Table::Snapshot.of(self.id)).is_some()
-                && (!spec.rules.has_images || old.imaging != spec.imaging)
-        {
-            "its protocol, its framing or how its state is saved".to_owned()
-        } else {
-            (self.head.rules, self.head.makes_calls) = (spec.rules, spec.makes_calls());
-            self.context.save(Table::Definition.of(self.id), &Definition { spec, secret });
-            return self.replace_all().map(|()| Applied::Changed);
-        };
-        Err(impossible(format!(
-            "a running service cannot change {what}; export it, remove it, and apply it again with \
-             --from"
-        )))
+        let is_switch = family(old.rules.style) != family(spec.rules.style);
+        let needs_snapshot = is_switch || self.context.get(Table::Snapshot.of(self.id)).is_some();
+        let saves_alike =
+            spec.rules.has_images == old.rules.has_images && old.imaging == spec.imaging;
+        if old.dialect != spec.dialect || needs_snapshot && !saves_alike {
+            return Err(impossible(
+                "a running service cannot change its protocol, its framing or how its state is saved; \
+                 export it, remove it, and apply it again with --from",
+            ));
+        }
+        if is_switch {
+            return self.begin_switch(spec).map(|()| Applied::Changed);
+        }
+        // Copies that run can take up new rules, and nothing else.
+        let is_live = saves_alike && Spec { rules: old.rules, ..spec.clone() } == old;
+        self.define(spec.clone())?;
+        if !is_live {
+            self.note(Event::new(Severity::Info, "changed", "all copies are replaced at once"))?;
+            // What requesters have raised stays raised.
+            self.head.rules = self.wanted_rules(&self.plan()?)?.0;
+            self.replace_all()?;
+        }
+        Ok(Applied::Changed)
     }
 }
 
 pub(super) fn remove(context: &mut Context<'_>, name: &str) -> Result<(), Refusal> {
-    let id = read::id(context.view(), name).ok_or_else(|| {
-        Refusal::new(code::NOT_HOSTED, format!("no service named \"{name:.63}\" is hosted"))
-    })?;
+    let id = id_of(context, name)?;
     context.delete(layout::name(name));
     context.delete(Table::Head.of(id));
     context.delete(Table::Definition.of(id));
     context.emit(name, &None::<Card>);
+    let event = Event::new(Severity::Info, "removed", "it is no longer hosted");
+    history::record(context, Event { service: Some(name.into()), ..event })?;
     bump_version(context)?;
     sweep(context, id)
 }
@@ -156,16 +194,21 @@ pub(super) fn sweep(context: &mut Context<'_>, id: u64) -> Result<(), Refusal> {
     Ok(())
 }
 
-pub(super) fn list(context: &Context<'_>, quorums: Quorums) -> Result<Vec<Listing>, Refusal> {
-    let view = context.view();
-    let listing = |id| {
-        Some(Listing {
-            card: read::card(view, id)?,
-            head: read::head(view, id)?,
+pub(super) fn list(context: &mut Context<'_>, quorums: Quorums) -> Result<Vec<Listing>, Refusal> {
+    let ids = read::ids(context.view());
+    let most = LISTED_FINDINGS / ids.len().max(1);
+    let listing = |hosted: &mut Hosted<'_, '_>| {
+        let (view, id) = (hosted.context.view(), hosted.id);
+        let mut findings = read::findings(view, id);
+        findings.drain(..findings.len().saturating_sub(most));
+        Ok(Listing {
+            card: read::card(view, id).ok_or_else(layout::missing)?,
+            head: hosted.head,
             snapshot: read::snapshot(view, id).map(|it| Snapshot { variants: Vec::new(), ..it }),
-            findings: read::findings(view, id),
-            spares: seats::count_spares(context, quorums, id)?,
+            findings,
+            chosen: hosted.spec()?.rules,
+            outlook: hosted.outlook()?,
         })
     };
-    read::ids(view).into_iter().map(|id| listing(id).ok_or_else(layout::missing)).collect()
+    ids.into_iter().map(|id| Hosted::with(context, quorums, id, listing)).collect()
 }

@@ -39,6 +39,8 @@ pub(super) struct Hosted<'a, 'b> {
     pub(super) head: Head,
     /// The callers that this call has answered, which it may do only so often.
     pub(super) answered: usize,
+    /// Its card has changed.
+    is_stirred: bool,
 }
 
 impl<'b> Hosted<'_, 'b> {
@@ -50,10 +52,18 @@ impl<'b> Hosted<'_, 'b> {
     ) -> Result<T, Refusal> {
         let head = read::head(context.view(), id)
             .ok_or_else(|| Refusal::new(code::NOT_HOSTED, "the service has been removed"))?;
-        let mut hosted = Hosted { context, quorums, id, head, answered: 0 };
+        let mut hosted = Hosted { context, quorums, id, head, answered: 0, is_stirred: false };
         let result = work(&mut hosted)?;
+        if hosted.is_stirred {
+            hosted.steer()?;
+        }
         if hosted.head != head {
             hosted.context.save(Table::Head.of(id), &hosted.head);
+        }
+        if hosted.is_stirred {
+            let card = read::card(context.view(), id).ok_or_else(layout::missing)?;
+            context.emit(&card.spec.name, &Some(&card));
+            bump_version(context)?;
         }
         Ok(result)
     }
@@ -74,8 +84,17 @@ impl<'b> Hosted<'_, 'b> {
         self.context.load(table.of(self.id))
     }
 
+    /// As its owner applied it.
     pub(super) fn spec(&self) -> Result<Spec, Refusal> {
         Ok(self.load::<Definition>(Table::Definition)?.ok_or_else(layout::missing)?.spec)
+    }
+
+    pub(super) fn define(&mut self, spec: Spec) -> Result<(), Refusal> {
+        let old: Definition = self.load(Table::Definition)?.ok_or_else(layout::missing)?;
+        self.head.makes_calls = spec.makes_calls();
+        self.context.save(Table::Definition.of(self.id), &Definition { spec, ..old });
+        self.publish();
+        Ok(())
     }
 
     /// Up to `most` rows that begin with `prefix`.
@@ -89,11 +108,9 @@ impl<'b> Hosted<'_, 'b> {
             .collect()
     }
 
-    /// Tells agents and gateways that the card has changed.
-    pub(super) fn publish(&mut self) -> Result<(), Refusal> {
-        let card = read::card(self.context.view(), self.id).ok_or_else(layout::missing)?;
-        self.context.emit(&card.spec.name, &Some(&card));
-        bump_version(self.context).map(drop)
+    /// Has the manager look at the service, and agents and gateways get its card, when this call ends.
+    pub(super) fn publish(&mut self) {
+        self.is_stirred = true;
     }
 
     pub(super) fn hold(&mut self, parcel: &Parcel, account: Account) {
@@ -140,8 +157,13 @@ impl<'b> Hosted<'_, 'b> {
     /// Waits are counted in ticks, so that nobody is blamed for a time when the cluster was down.
     pub(super) fn tick(&mut self) -> Result<(), Refusal> {
         self.head.next_tick = None;
-        let is_unsettled =
-            [self.tend_seats()?, self.tend_images()?, self.tend_audits()?, self.tend_calls()?];
+        let is_unsettled = [
+            self.tend_seats()?,
+            self.steer()?,
+            self.tend_images()?,
+            self.tend_audits()?,
+            self.tend_calls()?,
+        ];
         if self.tend_stream()? || is_unsettled.contains(&true) {
             self.keep_ticking();
         }

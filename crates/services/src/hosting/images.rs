@@ -114,7 +114,7 @@ impl Hosted<'_, '_> {
                 let agreed = read::snapshot(self.context.view(), self.id);
                 let agreed = agreed.filter(|it| it.position == mark).and_then(|it| it.digest);
                 match agreed.is_some_and(|agreed| agreed != digest) {
-                    true => self.evict(node, Trouble::WrongState, mark),
+                    true => self.evict(node, Trouble::WrongState, mark, &[]),
                     false => Ok(()),
                 }
             }
@@ -139,11 +139,12 @@ impl Hosted<'_, '_> {
             }
             return Ok(());
         }
-        let (mut variants, mut wrong) = (Vec::new(), Vec::new());
+        let (mut variants, mut backers, mut wrong) = (Vec::new(), Vec::new(), Vec::new());
         for (key, (at, vote)) in ballots.into_iter().filter(|(_, (at, _))| *at <= mark) {
             self.context.delete(key);
             if (at, vote.digest) == (mark, digest) {
                 variants.push(vote.parcel);
+                backers.push(vote.node);
                 continue;
             }
             self.free(&vote.parcel, Account::Other)?;
@@ -151,7 +152,9 @@ impl Hosted<'_, '_> {
         }
         let (time, digest) = (self.context.time(), Some(digest));
         self.set_snapshot(Snapshot { position: mark, update: 0, time, writes, digest, variants })?;
-        wrong.into_iter().try_for_each(|node| self.evict(node, Trouble::WrongState, mark))
+        // What a primary had logged before a switch is covered now.
+        self.forget_updates(u64::MAX)?;
+        wrong.into_iter().try_for_each(|node| self.evict(node, Trouble::WrongState, mark, &backers))
     }
 
     /// The variants are held already.
@@ -197,6 +200,7 @@ impl Hosted<'_, '_> {
         }
         parcels::claim(self.context, &replies, UPDATE_BYTES, MAX_IMAGE_BYTES)?;
         self.hold(&replies, Account::Stream);
+        let is_whole = matches!(change, Change::Whole(_));
         let delta = match change {
             Change::Nothing => None,
             Change::Delta(delta) => {
@@ -208,21 +212,26 @@ impl Hosted<'_, '_> {
         };
         self.head.updates = number;
         self.context.save(Table::Updates.row(self.id, number), &Update { through, delta, replies });
-        Ok(())
+        if is_whole { self.switch_if_saved() } else { Ok(()) }
     }
 
-    fn start_over(&mut self, update: u64, position: u64, image: Parcel) -> Result<(), Refusal> {
-        parcels::claim(self.context, &image, UPDATE_BYTES, MAX_IMAGE_BYTES)?;
-        self.hold(&image, Account::Other);
+    pub(super) fn forget_updates(&mut self, before: u64) -> Result<(), Refusal> {
         for (key, old) in self.rows::<Update>(&Table::Updates.of(self.id), 4096)? {
-            // The backups may not have passed on the last one's replies yet.
-            if layout::last_number(&key) + 1 < update {
+            if layout::last_number(&key) < before {
                 self.context.delete(key);
                 for parcel in old.delta.iter().chain([&old.replies]) {
                     self.free(parcel, Account::Stream)?;
                 }
             }
         }
+        Ok(())
+    }
+
+    fn start_over(&mut self, update: u64, position: u64, image: Parcel) -> Result<(), Refusal> {
+        parcels::claim(self.context, &image, UPDATE_BYTES, MAX_IMAGE_BYTES)?;
+        self.hold(&image, Account::Other);
+        // The backups may not have passed on the last one's replies yet.
+        self.forget_updates(update - 1)?;
         let (time, writes, variants) = (self.context.time(), self.head.writes, vec![image]);
         self.set_snapshot(Snapshot { position, update, time, writes, digest: None, variants })
     }

@@ -7,10 +7,16 @@ use serde::{Deserialize, Serialize};
 
 use super::{Blob, CallId};
 
-/// Goes up whenever a card, a finding or an absence changes. It also numbers the services.
+/// Goes up whenever a card, a finding, an absence, a watch or a webhook changes. It also numbers the services.
 pub(super) const VERSION: &[u8] = b"v";
 pub(super) const ABSENCES: &[u8] = b"a";
 pub(super) const NAMES: &[u8] = b"n";
+pub(super) const EVENT_COUNT: &[u8] = b"d";
+pub(super) const EVENTS: &[u8] = b"e";
+pub(super) const WEBHOOKS: &[u8] = b"h";
+pub(super) const NODES: &[u8] = b"m";
+pub(super) const POLICY: &[u8] = b"p";
+pub(super) const WATCHES: &[u8] = b"w";
 
 #[derive(Clone, Copy, Debug)]
 #[repr(u8)]
@@ -25,6 +31,7 @@ pub(super) enum Table {
     Head = b'h',
     Ballots = b'i',
     Keys = b'k',
+    Plan = b'm',
     Calls = b'o',
     Snapshot = b'p',
     Roster = b'r',

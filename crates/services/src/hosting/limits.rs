@@ -5,10 +5,12 @@ use std::time::Duration;
 const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;
 
-pub const MAX_SERVICES: usize = 32;
+pub const MAX_SERVICES: usize = 256;
 pub const MAX_NAME_BYTES: usize = 63;
 /// Of [`Spec::details`](super::Spec::details).
 pub const MAX_DETAILS_BYTES: usize = 64 * KIB;
+/// Of all services together, since one response lists them.
+pub const DETAILS_QUOTA: usize = 768 * KIB;
 /// The names that one service may call.
 pub const MAX_CALLEES: usize = 16;
 /// The addresses at which one service is advertised, and the length of each.
@@ -48,3 +50,12 @@ pub const MAX_FIELDS: usize = 48;
 pub const MAX_CALLS: u32 = 1024;
 /// How deep calls may nest.
 pub const MAX_DEPTH: usize = 64;
+
+/// Of one service.
+pub const MAX_REQUIREMENTS: usize = 8;
+pub const MAX_WATCHES: usize = 64;
+pub const MAX_WEBHOOKS: usize = 16;
+pub const MAX_URL_BYTES: usize = 2 * KIB;
+/// Of the policy for reports.
+pub const MAX_RULES: usize = 64;
+pub const KEPT_EVENTS: u64 = 50_000;

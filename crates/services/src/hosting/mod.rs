@@ -14,6 +14,7 @@
 //! | replies that must be logged | `cases` |
 //! | calls from one service to another | `calls` |
 //! | finding the copy that answered wrongly | `audits` |
+//! | requirements, placement, verdicts and events | [`manager`] |
 //! | bytes too large for one request | `parcels` |
 
 mod audits;
@@ -25,6 +26,7 @@ mod hosted;
 mod images;
 mod layout;
 pub mod limits;
+pub mod manager;
 mod parcels;
 pub mod read;
 mod records;
@@ -42,11 +44,11 @@ pub use records::{
     Call, CallId, Card, Entry, Finding, Gateways, Head, Listing, Phase, Seat, Snapshot, Stage,
     Testimony, Token, Trouble, Update, Verdict, Vote, Work,
 };
-pub use request::{Applied, Change, Key, Observation, Request, Response, Submission};
+pub use request::{Applied, Cause, Change, Key, Observation, Request, Response, Submission};
 pub use rules::{Rules, Spec, Style};
 
 /// The hosted services, as a service to run on the log. Each event is a service's name and its
-/// [`Card`], or none once it is removed.
+/// [`Card`], or none once it is removed; or else [`manager::EVENTS_TOPIC`] and a [`manager::Event`].
 #[derive(Clone, Copy, Debug)]
 pub struct Hosting(pub Quorums);
 
@@ -73,7 +75,11 @@ impl Service for Hosting {
             (Request::Observe { service, life, observation }, Some(node)) => {
                 Hosted::with(context, quorums, service, |it| it.observe(node, life, observation))?
             }
-            (Request::Absent(_) | Request::Observe { .. }, None) | (_, Some(_)) => {
+            (Request::Tell(word), Some(node)) => {
+                manager::hear(context, quorums, node, word).map(done)?
+            }
+            (Request::Absent(_) | Request::Observe { .. } | Request::Tell(_), None)
+            | (_, Some(_)) => {
                 let message = "nodes report on their copies, and clients do all the rest";
                 return Err(Refusal::new(Refusal::FORBIDDEN, message));
             }
@@ -93,12 +99,17 @@ impl Service for Hosting {
                 Hosted::with(context, quorums, service, |it| it.advertise(address, is_offered))
                     .map(done)?
             }
+            (Request::Manage(order), _) => {
+                Response::Managed(manager::obey(context, quorums, order)?)
+            }
             (Request::Remove { name }, _) => directory::remove(context, &name).map(done)?,
             (Request::List, _) => Response::Listings {
                 listings: directory::list(context, quorums)?,
                 revision: context.revision(),
                 time: context.time(),
                 byzantine: quorums.byzantine(),
+                nodes: read::nodes(context.view()),
+                watches: read::watches(context.view()),
             },
             (Request::Mark { service }, _) => {
                 Response::Position(Hosted::with(context, quorums, service, |it| it.demand_image())?)
@@ -135,7 +146,22 @@ impl Hosted<'_, '_> {
             Observation::Fetched { call, verdict } => self.end_attempt(node, &call, verdict),
             _ if !is_seated => Err(Refusal::new(code::UNSEATED, "the copy has lost its seat")),
             Observation::Reached { phase, pid, address } => self.reach(node, phase, pid, address),
-            Observation::Ended { at, is_to_blame, why } => self.end(node, at, is_to_blame, &why),
+            Observation::Ended { at, is_to_blame, cause, why } => {
+                self.end(node, at, is_to_blame, cause, &why)
+            }
+            Observation::Pace { micros } => self.note_pace(node, life, micros),
+            Observation::Replied { reply: parcel, .. }
+            | Observation::Calls { request: parcel, .. }
+                if self.is_on_trial(node)? =>
+            {
+                parcels::claim(
+                    self.context,
+                    &parcel,
+                    limits::VOTE_BYTES,
+                    limits::MAX_MESSAGE_BYTES,
+                )?;
+                parcels::discard(self.context, &parcel)
+            }
             Observation::Audit { through, digests } => self.audit(node, through, &digests),
             Observation::Replied { position, digest, reply } => {
                 self.count_reply(position, Vote { node, digest, parcel: reply })

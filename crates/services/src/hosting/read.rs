@@ -9,9 +9,10 @@ use quorate_replica::View;
 use serde::de::DeserializeOwned;
 
 use super::{
-    Blob, Call, CallId, Card, Entry, Finding, Head, Snapshot, Update,
+    Blob, Call, CallId, Card, Entry, Finding, Head, Seat, Snapshot, Update,
     hosted::Definition,
     layout::{self, Table},
+    manager::{self, Filter, Hooked, NodeRecord, Page, Plan, Watched},
     seats::Roster,
 };
 
@@ -29,7 +30,7 @@ fn rows<T: DeserializeOwned>(
     rows.filter_map(|(key, row)| Some((layout::last_number(&key), codec::decode(&row).ok()?)))
 }
 
-/// Changes whenever a card, a finding or an absence does.
+/// Changes whenever a card, a finding, an absence, a watch or a webhook does.
 pub fn version(view: View<'_>) -> u64 {
     load(view, layout::VERSION).unwrap_or(0)
 }
@@ -44,10 +45,17 @@ pub fn id(view: View<'_>, name: &str) -> Option<u64> {
 }
 
 pub fn card(view: View<'_>, id: u64) -> Option<Card> {
-    let Definition { spec, .. } = load(view, Table::Definition.of(id))?;
-    let Roster { seats, .. } = load(view, Table::Roster.of(id)).unwrap_or_default();
+    let Definition { mut spec, .. } = load(view, Table::Definition.of(id))?;
+    spec.rules = head(view, id)?.rules;
+    let (seats, plan) =
+        (seats(view, id), load::<Plan>(view, Table::Plan.of(id)).unwrap_or_default());
+    let (upgrade, on_trial) = (plan.upgrade().cloned(), plan.on_trial(&seats, spec.rules));
     let gateways = load(view, Table::Gateways.of(id)).unwrap_or_default();
-    Some(Card { id, spec, seats, gateways })
+    Some(Card { id, spec, seats, gateways, upgrade, on_trial })
+}
+
+pub(super) fn seats(view: View<'_>, id: u64) -> Vec<Seat> {
+    load::<Roster>(view, Table::Roster.of(id)).unwrap_or_default().seats
 }
 
 pub fn secret(view: View<'_>, id: u64) -> Option<Digest> {
@@ -96,4 +104,36 @@ pub fn piece(view: View<'_>, blob: Blob, index: u32) -> Option<Bytes> {
 /// For each node, the others to which it has said that it has no link.
 pub fn absences(view: View<'_>) -> BTreeMap<NodeId, Vec<NodeId>> {
     load(view, layout::ABSENCES).unwrap_or_default()
+}
+
+/// A node of which nothing has been said has no record.
+pub fn nodes(view: View<'_>) -> BTreeMap<NodeId, NodeRecord> {
+    load(view, layout::NODES).unwrap_or_default()
+}
+
+fn named<T: DeserializeOwned>(view: View<'_>, prefix: &[u8]) -> Vec<(String, T)> {
+    let name = |key: &[u8]| String::from_utf8_lossy(&key[prefix.len()..]).into_owned();
+    view.scan(prefix, prefix)
+        .filter_map(|(key, row)| Some((name(&key), codec::decode(&row).ok()?)))
+        .collect()
+}
+
+pub fn watches(view: View<'_>) -> Vec<(String, Watched)> {
+    named(view, layout::WATCHES)
+}
+
+pub fn watch(view: View<'_>, name: &str) -> Option<Watched> {
+    load(view, manager::watches::key(name))
+}
+
+pub fn webhooks(view: View<'_>) -> Vec<(String, Hooked)> {
+    named(view, layout::WEBHOOKS)
+}
+
+pub fn webhook(view: View<'_>, name: &str) -> Option<Hooked> {
+    load(view, manager::webhooks::key(name))
+}
+
+pub fn events(view: View<'_>, after: u64, limit: u16, filter: &Filter) -> Page {
+    manager::history::read(view, Some(after), limit, filter)
 }

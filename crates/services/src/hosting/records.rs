@@ -4,17 +4,40 @@ use quorate_crypto::Digest;
 use quorate_protocol::{NodeId, Timestamp, codec};
 use serde::{Deserialize, Serialize};
 
-use super::{Parcel, Rules, Spec, Style, limits::MAX_FIELDS};
+use super::{
+    Parcel, Rules, Spec, Style,
+    limits::MAX_FIELDS,
+    manager::{Outlook, Upgrade},
+};
 
 /// What gateways and agents follow.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Card {
     /// Never used again, even for the same name.
     pub id: u64,
+    /// With the rules that are in force, which requirements may have raised.
     pub spec: Spec,
     /// Oldest first. The first is the leader or primary.
     pub seats: Vec<Seat>,
     pub gateways: Gateways,
+    pub upgrade: Option<Upgrade>,
+    /// Its copy is the first of a new version, and its replies are only compared.
+    pub on_trial: Option<NodeId>,
+}
+
+impl Card {
+    /// The spec of the version that a seat runs.
+    pub fn spec_of(&self, life: u64) -> &Spec {
+        self.upgrade
+            .as_ref()
+            .filter(|it| it.lives.contains(&life))
+            .map_or(&self.spec, |it| &it.spec)
+    }
+
+    /// The seats whose replies count.
+    pub fn believed(&self) -> impl Iterator<Item = &Seat> + Clone {
+        self.seats.iter().filter(|seat| Some(seat.node) != self.on_trial)
+    }
 }
 
 /// Where gateways have said that they offer a service. One that stops stays listed.
@@ -254,8 +277,9 @@ pub struct Listing {
     pub snapshot: Option<Snapshot>,
     /// Oldest first.
     pub findings: Vec<Finding>,
-    /// The nodes that could take a seat now.
-    pub spares: u16,
+    /// As its owner applied them.
+    pub chosen: Rules,
+    pub outlook: Outlook,
 }
 
 impl Listing {

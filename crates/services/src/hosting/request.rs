@@ -1,5 +1,7 @@
 //! What clients and agents ask of hosting. The order of fields and variants is the format.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 use quorate_crypto::Digest;
 use quorate_protocol::{MAX_NODES, NodeId, Timestamp, codec};
@@ -8,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     Blob, CallId, Listing, Parcel, Phase, Snapshot, Spec, Testimony, Token, Verdict,
     limits::{MAX_AUDITED, MAX_LOGGED},
+    manager::{NodeRecord, Order, Outcome, Watched, Word},
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,6 +60,8 @@ pub enum Request {
         address: String,
         is_offered: bool,
     },
+    Manage(Order),
+    Tell(Word),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -91,6 +96,7 @@ pub enum Observation {
     Ended {
         at: Option<u64>,
         is_to_blame: bool,
+        cause: Cause,
         why: String,
     },
     /// Positions, and short digests of the replies.
@@ -138,6 +144,31 @@ pub enum Observation {
         call: CallId,
         verdict: Verdict,
     },
+    /// How long it takes over a request, now that that has changed.
+    Pace {
+        micros: u64,
+    },
+}
+
+/// Why a copy has ended, as its own node sees it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Cause {
+    Exited,
+    Hung,
+    NotStarted,
+    /// It broke a connection, failed a hook, or said that it is not well.
+    Failed,
+}
+
+impl Cause {
+    pub(super) fn kind(self) -> &'static str {
+        match self {
+            Self::Exited => "exited",
+            Self::Hung => "hung",
+            Self::NotStarted => "not-started",
+            Self::Failed => "failed",
+        }
+    }
 }
 
 /// What a primary's requests did to its state.
@@ -161,9 +192,12 @@ pub enum Response {
         revision: u64,
         time: Timestamp,
         byzantine: usize,
+        nodes: BTreeMap<NodeId, NodeRecord>,
+        watches: Vec<(String, Watched)>,
     },
     Image(Option<Snapshot>),
     Granted(bool),
+    Managed(Outcome),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -4,16 +4,17 @@
 //! other copies show it to be wrong or stuck. Losing one wrongly does no harm: the next has another
 //! `life`, and nothing is heard from the old.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use quorate_protocol::{NodeId, Quorums, Timestamp};
-use quorate_replica::{Context, Refusal, View};
+use quorate_replica::{Context, Refusal};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Entry, Phase, Seat, Style, Trouble, Verdict, Work,
+    Cause, Entry, Phase, Seat, Style, Trouble, Verdict, Work,
     hosted::{Hosted, bump_version, clipped},
     layout::{self, Table},
+    manager::{Event, NodeRecord, Severity, Standing, nodes},
     read,
 };
 
@@ -49,50 +50,39 @@ struct Deaths {
     nodes: Vec<NodeId>,
 }
 
-/// As many must say so as can be counted on to, which is more than can lie.
-fn absent_nodes(view: View<'_>, quorums: Quorums) -> Vec<NodeId> {
-    let absences = read::absences(view);
-    let enough = (quorums.quorum() - quorums.byzantine()).max(quorums.witnesses());
-    let missing = |node: &NodeId| absences.values().filter(|list| list.contains(node)).count();
-    all_nodes(quorums).filter(|node| missing(node) >= enough).collect()
-}
-
-fn all_nodes(quorums: Quorums) -> impl Iterator<Item = NodeId> {
-    (1..).map(NodeId).take(quorums.nodes())
-}
-
 pub(super) fn note_absent(
     context: &mut Context<'_>,
     quorums: Quorums,
     node: NodeId,
     absent: Vec<NodeId>,
 ) -> Result<(), Refusal> {
-    let before = absent_nodes(context.view(), quorums);
+    let before = nodes::absent(context.view(), quorums);
     let mut absences = read::absences(context.view());
     absences.insert(node, absent);
     context.save(layout::ABSENCES, &absences);
     bump_version(context)?;
-    let absent = absent_nodes(context.view(), quorums);
-    if absent == before {
+    let absent = nodes::absent(context.view(), quorums);
+    if absent.keys().eq(before.keys()) {
         return Ok(());
     }
+    nodes::give_verdicts(context, quorums)?;
     for id in read::ids(context.view()) {
         Hosted::with(context, quorums, id, |hosted| {
-            let seats = hosted.roster()?.seats;
-            for seat in seats.iter().filter(|seat| absent.contains(&seat.node)) {
+            for seat in hosted.roster()?.seats {
+                let Some(witnesses) = absent.get(&seat.node) else { continue };
                 let why = "the other nodes have no link to its node";
                 hosted.find(Trouble::Lost, Some(seat.node), 0, Some(why))?;
+                hosted.note(
+                    Event::new(Severity::Warning, "lost", why)
+                        .on(seat.node)
+                        .seen_by(witnesses.clone()),
+                )?;
                 hosted.unseat(seat.node, None)?;
             }
-            hosted.fill()
+            hosted.steer().map(drop)
         })?;
     }
     Ok(())
-}
-
-pub(super) fn count_spares(context: &Context<'_>, quorums: Quorums, id: u64) -> Option<u16> {
-    let roster: Roster = context.load(Table::Roster.of(id)).ok()??;
-    roster.candidates(context, quorums).len().try_into().ok()
 }
 
 impl Roster {
@@ -107,18 +97,27 @@ impl Roster {
         self.strikes.iter().find(|strike| strike.node == node)
     }
 
-    fn candidates(&self, context: &Context<'_>, quorums: Quorums) -> Vec<NodeId> {
-        let absent = absent_nodes(context.view(), quorums);
-        let is_free = |node: &NodeId| {
-            !absent.contains(node)
-                && self.seats.iter().all(|seat| seat.node != *node)
-                && self.strike(*node).is_none_or(|strike| strike.banned_until <= context.time())
-        };
-        all_nodes(quorums).filter(is_free).collect()
+    pub(super) fn has_bans(&self, now: Timestamp) -> bool {
+        self.strikes.iter().any(|strike| now < strike.banned_until)
     }
 
-    /// A node gets `free` quick tries, and then waits longer each time.
-    fn add_strike(&mut self, node: NodeId, now: Timestamp, free: u32) {
+    /// The nodes that could take a seat now.
+    pub(super) fn candidates(&self, hosted: &Hosted<'_, '_>) -> Vec<NodeId> {
+        let (view, now) = (hosted.context.view(), hosted.context.time());
+        let (absent, records) = (nodes::absent(view, hosted.quorums), read::nodes(view));
+        let is_fit =
+            |it: &NodeRecord| it.standing == Standing::Active && !it.lacks.contains(&hosted.id);
+        let is_free = |node: &NodeId| {
+            !absent.contains_key(node)
+                && records.get(node).is_none_or(is_fit)
+                && self.seats.iter().all(|seat| seat.node != *node)
+                && self.strike(*node).is_none_or(|strike| strike.banned_until <= now)
+        };
+        nodes::all(hosted.quorums).filter(is_free).collect()
+    }
+
+    /// A node gets `free` quick tries, and then waits longer each time. Returns how long.
+    fn add_strike(&mut self, node: NodeId, now: Timestamp, free: u32) -> Duration {
         self.strikes.retain(|strike| now < strike.last + STRIKE_LIFE);
         let count = self.strike(node).map_or(0, |strike| strike.count).saturating_add(1);
         let ban = match count.checked_sub(free + 1) {
@@ -127,6 +126,7 @@ impl Roster {
         };
         self.strikes.retain(|strike| strike.node != node);
         self.strikes.push(Strike { node, count, last: now, banned_until: now + ban });
+        ban
     }
 }
 
@@ -153,7 +153,8 @@ impl Hosted<'_, '_> {
         }
         self.save_roster(&roster);
         self.keep_ticking();
-        self.publish()
+        self.publish();
+        Ok(())
     }
 
     pub(super) fn end(
@@ -161,6 +162,7 @@ impl Hosted<'_, '_> {
         node: NodeId,
         at: Option<u64>,
         is_to_blame: bool,
+        cause: Cause,
         why: &str,
     ) -> Result<(), Refusal> {
         let roster = self.roster()?;
@@ -172,6 +174,14 @@ impl Hosted<'_, '_> {
         let has_served =
             roster.seats.iter().any(|it| it.node == node && it.phase == Phase::Serving);
         self.find(Trouble::Ended, Some(node), at.unwrap_or(0), Some(&clipped(why)))?;
+        let running = at.map(|at| format!(", at position {at}")).unwrap_or_default();
+        let event = Event::new(Severity::Warning, cause.kind(), clipped(why) + &running);
+        self.note(event.on(node).seen_by([node]))?;
+        // A request that ends only the new version is not to blame.
+        let is_to_blame = is_to_blame && self.plan()?.upgrade().is_none();
+        if self.note_end_in_upgrade(node, &clipped(why))? {
+            return Ok(());
+        }
         self.unseat(node, Some(if has_served || at.is_some() { 16 } else { 0 }))?;
         match at {
             Some(position) if !self.head.rules.style.replays() => self.fill_from(position),
@@ -211,22 +221,33 @@ impl Hosted<'_, '_> {
     ) -> Result<(), Refusal> {
         let mut roster = self.roster()?;
         roster.seats.retain(|seat| seat.node != node);
-        if let Some(free) = free_strikes {
-            roster.add_strike(node, self.context.time(), free);
+        let ban = free_strikes.map(|free| roster.add_strike(node, self.context.time(), free));
+        if let Some(ban) = ban.filter(|ban| !ban.is_zero()) {
+            let detail = format!("its node waits {ban:?} before it may run another copy");
+            self.note(Event::new(Severity::Info, "backing-off", detail).on(node))?;
         }
         self.save_roster(&roster);
         self.rouse();
-        self.publish()
+        self.publish();
+        Ok(())
     }
 
     pub(super) fn replace_all(&mut self) -> Result<(), Refusal> {
-        let Roster { lives, seats, .. } = self.roster()?;
-        self.save_roster(&Roster { lives, ..Roster::default() });
+        let seats = self.roster()?.seats;
         // A `restart` copy that has just been saved did not fail, so its successor goes on from there.
         let (saved, style) = (self.head.covered.0, self.head.rules.style);
         let is_current = seats.iter().any(|seat| seat.since < saved) && self.head.dropped <= saved;
-        self.fill_from(if style == Style::Restart && is_current { saved } else { self.head.last })?;
-        self.publish()
+        self.reseat_from(if style == Style::Restart && is_current { saved } else { self.head.last })
+    }
+
+    pub(super) fn reseat_from(&mut self, since: u64) -> Result<(), Refusal> {
+        self.save_roster(&Roster { lives: self.roster()?.lives, ..Roster::default() });
+        self.publish();
+        self.fill_from(since)
+    }
+
+    pub(super) fn is_on_trial(&self, node: NodeId) -> Result<bool, Refusal> {
+        Ok(self.plan()?.on_trial(&self.roster()?.seats, self.head.rules) == Some(node))
     }
 
     pub(super) fn fill(&mut self) -> Result<(), Refusal> {
@@ -234,12 +255,12 @@ impl Hosted<'_, '_> {
     }
 
     fn fill_from(&mut self, since: u64) -> Result<(), Refusal> {
-        let (mut roster, rules) = (self.roster()?, self.head.rules);
-        let vacancies = rules.size().saturating_sub(roster.seats.len());
+        let (mut roster, mut plan, rules) = (self.roster()?, self.plan()?, self.head.rules);
+        let vacancies =
+            rules.size().saturating_sub(roster.seats.iter().filter(|it| plan.stays(it)).count());
         if vacancies == 0 {
             return Ok(());
         }
-        self.keep_ticking();
         if roster.seats.is_empty() && !rules.style.replays() {
             self.head.writes_before = self.head.writes;
             let open = read::open_cases(self.context.view(), self.id, 0);
@@ -247,14 +268,13 @@ impl Hosted<'_, '_> {
                 self.close_case(position, Verdict::Unknown("the copy ended".into()))?;
             }
         }
-        let view = self.context.view();
-        let cards: Vec<_> =
-            read::ids(view).into_iter().flat_map(|id| read::card(view, id)).collect();
-        let load =
-            |node| cards.iter().flat_map(|it| &it.seats).filter(|it| it.node == node).count();
-        let mut candidates = roster.candidates(self.context, self.quorums);
-        candidates.sort_by_key(|node| (roster.strike(*node).map(|it| it.last), load(*node)));
-        for &node in candidates.iter().take(vacancies) {
+        let staying =
+            roster.seats.iter().filter(|seat| plan.stays(seat)).map(|seat| seat.node).collect();
+        let chosen = self.choose_nodes(&roster, staying, vacancies);
+        if roster.has_bans(self.context.time()) || !chosen.is_empty() {
+            self.keep_ticking();
+        }
+        for &node in &chosen {
             roster.lives += 1;
             let (life, phase, address) = (roster.lives, Phase::Starting, String::new());
             roster.seats.push(Seat {
@@ -267,12 +287,50 @@ impl Hosted<'_, '_> {
                 through: 0,
                 stalls: 0,
             });
+            plan.seat(&roster.seats);
+            self.publish();
         }
-        self.save_roster(&roster);
-        if candidates.is_empty() { Ok(()) } else { self.publish() }
+        if !chosen.is_empty() {
+            self.save_roster(&roster);
+            self.save_plan(&plan);
+        }
+        Ok(())
     }
 
-    /// Returns whether any seat is empty or waited for.
+    /// First those in a zone with the fewest of the copies that are `staying`, then those that have
+    /// gone longest without losing a seat, and then the least loaded.
+    fn choose_nodes(&self, roster: &Roster, mut staying: Vec<NodeId>, count: usize) -> Vec<NodeId> {
+        let (view, mut candidates, mut copies) =
+            (self.context.view(), roster.candidates(self), BTreeMap::new());
+        for id in read::ids(view).into_iter().filter(|_| candidates.len() > 1) {
+            read::seats(view, id)
+                .iter()
+                .for_each(|seat| *copies.entry(seat.node).or_insert(0) += 1);
+        }
+        let (records, kept) = (read::nodes(view), staying.len());
+        let zone = |node: &NodeId| records.get(node).and_then(|it| it.zone.as_ref());
+        for _ in 0..count {
+            let cost = |node: &NodeId| {
+                let neighbours = staying
+                    .iter()
+                    .filter(|it| zone(it).is_some() && zone(it) == zone(node))
+                    .count();
+                let load = records.get(node).map_or(0, |it| it.load);
+                (
+                    neighbours,
+                    roster.strike(*node).map(|it| it.last),
+                    load,
+                    copies.get(node).copied(),
+                )
+            };
+            let Some(best) = candidates.iter().copied().min_by_key(cost) else { break };
+            candidates.retain(|node| *node != best);
+            staying.push(best);
+        }
+        staying.split_off(kept)
+    }
+
+    /// Returns whether any seat is waited for, or will be filled when a ban ends.
     pub(super) fn tend_seats(&mut self) -> Result<bool, Refusal> {
         let (mut roster, rules) = (self.roster()?, self.head.rules);
         let agreed = roster.agreed(rules.needed());
@@ -305,12 +363,22 @@ impl Hosted<'_, '_> {
         }
         for node in stuck {
             self.find(Trouble::Lost, Some(node), 0, Some("it made no progress"))?;
+            let detail = format!(
+                "its copy has not started, or gives no replies; the others have reached position {agreed}"
+            );
+            let ahead = roster.seats.iter().filter(|it| it.node != node && it.through >= agreed);
+            self.note(
+                Event::new(Severity::Warning, "missing", detail)
+                    .on(node)
+                    .seen_by(ahead.map(|it| it.node)),
+            )?;
             self.unseat(node, Some(0))?;
         }
         self.fill()?;
         let seats = self.roster()?.seats;
-        Ok(is_awaited
-            || seats.len() < rules.size()
+        Ok(self.find_late_copies(agreed)?
+            || is_awaited
+            || seats.len() < rules.size() && roster.has_bans(now)
             || seats.iter().any(|seat| seat.stalls > 0 || seat.phase == Phase::Starting))
     }
 }

@@ -91,6 +91,15 @@ impl Hosted<'_, '_> {
         self.drop_unwanted()
     }
 
+    /// Returns whether all that the snapshot covers is gone.
+    pub(super) fn drop_saved(&mut self) -> Result<bool, Refusal> {
+        let (covered, since, _) = self.head.covered;
+        if since + GRACE <= self.context.time() {
+            self.drop_through(covered, DROPS_IN_A_TICK)?;
+        }
+        Ok(self.head.dropped == covered)
+    }
+
     fn drop_covered(&mut self, most: usize) -> Result<(), Refusal> {
         let (covered, since, _) = self.head.covered;
         let is_pressed = self.head.stream_bytes > STREAM_QUOTA / 2;

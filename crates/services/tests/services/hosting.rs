@@ -10,10 +10,10 @@ use quorate_services::hosting::{limits::*, *};
 use crate::{assert_pinned, call_as_node, hex, node_key, stored, with_nodes};
 
 /// The first service's.
-const ID: u64 = 1;
+pub(crate) const ID: u64 = 1;
 
-struct Lab {
-    sandbox: Sandbox,
+pub(crate) struct Lab {
+    pub(crate) sandbox: Sandbox,
     /// Every request and response so far.
     said: Vec<String>,
 }
@@ -22,7 +22,7 @@ fn inline(text: &'static str) -> Parcel {
     Parcel::Inline(text.into())
 }
 
-fn spec(style: Style) -> Spec {
+pub(crate) fn spec(style: Style) -> Spec {
     let (wrong, crashes) = (style.votes().into(), (!style.votes()).into());
     let (timeout_ms, deadline_ms) = (1000, 5000);
     let rules = Rules {
@@ -57,7 +57,7 @@ fn call_id(position: u64, callee: &str) -> CallId {
 }
 
 impl Lab {
-    fn new(spec: Spec) -> Self {
+    pub(crate) fn new(spec: Spec) -> Self {
         let sandbox = with_nodes(Hosting(Quorums::new(4, 1, 0).unwrap()), |_| ());
         let mut lab = Self { sandbox, said: Vec::new() };
         lab.ask(None, Request::Apply { spec, secret: Digest::default(), seed: None }).unwrap();
@@ -71,7 +71,7 @@ impl Lab {
         lab
     }
 
-    fn ask(&mut self, node: Option<u16>, request: Request) -> Result<Response, Refusal> {
+    pub(crate) fn ask(&mut self, node: Option<u16>, request: Request) -> Result<Response, Refusal> {
         let response = match node {
             Some(node) => call_as_node::<Hosting>(&mut self.sandbox, node, &request),
             None => self.sandbox.call::<Hosting>(&request),
@@ -88,7 +88,7 @@ impl Lab {
         read::card(self.sandbox.view::<Hosting>(), ID).unwrap().seats
     }
 
-    fn nodes(&self) -> Vec<u16> {
+    pub(crate) fn nodes(&self) -> Vec<u16> {
         self.seats().iter().map(|seat| seat.node.0).collect()
     }
 
@@ -96,12 +96,12 @@ impl Lab {
         read::head(self.sandbox.view::<Hosting>(), ID).unwrap()
     }
 
-    fn see(&mut self, node: u16, observation: Observation) -> Result<Response, Refusal> {
+    pub(crate) fn see(&mut self, node: u16, observation: Observation) -> Result<Response, Refusal> {
         let life = self.seats().iter().find(|seat| seat.node.0 == node).map_or(0, |seat| seat.life);
         self.ask(Some(node), Request::Observe { service: ID, life, observation })
     }
 
-    fn submit(&mut self) {
+    pub(crate) fn submit(&mut self) {
         self.ask(None, submission(inline("r"), None)).unwrap();
     }
 
@@ -158,8 +158,16 @@ fn a_silent_voter_is_replaced_and_a_liar_cannot_have_a_request_set_aside() {
     lab.ask(Some(1), Request::Absent(vec![NodeId(4)])).unwrap();
     lab.ask(Some(2), Request::Absent(vec![NodeId(4)])).unwrap();
     for _ in 0..10 {
-        lab.see(3, Observation::Ended { at: Some(1), is_to_blame: true, why: "x".repeat(9999) })
-            .unwrap();
+        lab.see(
+            3,
+            Observation::Ended {
+                at: Some(1),
+                is_to_blame: true,
+                cause: Cause::Exited,
+                why: "x".repeat(9999),
+            },
+        )
+        .unwrap();
     }
     let entry = read::entry(lab.sandbox.view::<Hosting>(), ID, 1).unwrap();
     assert!(matches!(entry.work, Work::Request { .. }));
@@ -229,7 +237,7 @@ fn without_snapshots_reads_are_dropped_and_writes_kept() {
 }
 
 /// Every kind of request, in an order in which each does something.
-fn story() -> [Lab; 2] {
+fn story() -> [Lab; 3] {
     let (mut lab, digest) = (Lab::new(spec(Style::Voting)), Digest([1; 32]));
     lab.ask(None, Request::Put { nonce: 1, index: 0, piece: "p".into() }).unwrap();
     let blob = Blob { owner: 0, nonce: 1 };
@@ -265,7 +273,16 @@ fn story() -> [Lab; 2] {
     let testimony = Testimony { request: "r".into(), fields: vec![("f".into(), 1)] };
     lab.see(3, Observation::Testify { position: 2, testimony }).unwrap();
     lab.see(1, Observation::WantsImage).unwrap();
-    lab.see(1, Observation::Ended { at: Some(2), is_to_blame: true, why: "w".into() }).unwrap();
+    lab.see(
+        1,
+        Observation::Ended {
+            at: Some(2),
+            is_to_blame: true,
+            cause: Cause::Exited,
+            why: "w".into(),
+        },
+    )
+    .unwrap();
     lab.ask(Some(1), Request::Absent(vec![NodeId(4)])).unwrap();
     lab.ask(None, advertise("g:1", true)).unwrap();
     let (rouse, image) = (Request::Rouse { service: ID }, Request::Image { service: ID });
@@ -283,7 +300,7 @@ fn story() -> [Lab; 2] {
             .see(1, Observation::Update { number, through: number, change, replies, logged })
             .unwrap();
     }
-    [lab, passive]
+    [lab, passive, crate::manager::story()]
 }
 
 #[test]

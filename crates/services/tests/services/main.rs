@@ -5,6 +5,7 @@
 mod exchange;
 mod groups;
 mod hosting;
+mod manager;
 mod store;
 
 use quorate_crypto::{Entropy, SecretKey};

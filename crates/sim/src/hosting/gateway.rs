@@ -13,15 +13,18 @@ use quorate_protocol::{Instant, codec};
 use quorate_replica::Replica;
 use quorate_services::hosting::{
     Card, Hosting, Key, Parcel, Request, Response, Spec, Submission, Token, Verdict,
+    manager::EVENTS_TOPIC,
 };
 use quorate_wire::{Failure, Protocol};
 
 use super::{
     BACK, FRONT, LOOK_GAP, Shared, Wire,
     history::History,
+    operator::Operator,
     server::{self, Lists, Order, POISON, SharedFate, lock},
 };
 use crate::{
+    Counts,
     checker::Checker,
     line::{FOR_EVER, Line, Purpose},
     machine::Host,
@@ -54,7 +57,7 @@ struct Asked {
 pub(super) struct Gateway {
     line: Line,
     unapplied: Vec<Spec>,
-    services: usize,
+    operator: Operator,
     site: Shared,
     fate: SharedFate,
     rng: Rng,
@@ -77,11 +80,12 @@ impl Gateway {
         rng: Rng,
     ) -> Self {
         let (desks, events_read, inboxes, asked, numbers, writes, roused) = Default::default();
-        let (services, unapplied) = (specs.len(), specs);
+        let (mut operator, unapplied) = (Operator::default(), specs.clone());
+        operator.specs = specs;
         Self {
             line,
             unapplied,
-            services,
+            operator,
             site,
             fate,
             rng,
@@ -95,8 +99,13 @@ impl Gateway {
         }
     }
 
-    fn read_cards(&mut self) -> Result<(), String> {
+    fn read_cards(&mut self, counts: &mut Counts) -> Result<(), String> {
         for event in &self.line.events()[self.events_read..] {
+            if event.topic == EVENTS_TOPIC {
+                let event = codec::decode(&event.payload).expect("an event");
+                self.operator.read(&event, &self.site.borrow().wrong, counts)?;
+                continue;
+            }
             let card =
                 codec::decode::<Option<Card>>(&event.payload).ok().flatten().expect("a card");
             let desk = self.desks.entry(card.spec.name.clone()).or_insert_with(|| {
@@ -166,17 +175,26 @@ impl Gateway {
     }
 
     fn ask_more(&mut self, scene: &Scene<'_>) {
-        if self.desks.len() < self.services {
+        if self.desks.len() < self.operator.specs.len() {
             return;
         }
         if self.writes < if scene.stormy { MAX_WRITES } else { MIN_WRITES } {
             if self.asked.len() < UNDER_WAY {
                 self.writes += 1;
+                let has_wrong_copies = !self.site.borrow().wrong.is_empty();
+                let meddles = lock(&self.fate).programme.is_meddled && self.rng.bool();
+                for order in meddles
+                    .then(|| self.operator.meddle(&mut self.rng, has_wrong_copies))
+                    .flatten()
+                    .iter()
+                {
+                    self.line.ask::<Hosting>(scene.now, order, FOR_EVER, Purpose::Other);
+                }
                 let is_keyed = self.rng.u32(..4) == 0;
                 (0..=u8::from(is_keyed))
                     .for_each(|_| self.ask(scene, FRONT, Some(self.writes), is_keyed));
                 let card = &self.desks
-                    [if self.services > 1 && self.rng.bool() { BACK } else { FRONT }]
+                    [if self.operator.specs.len() > 1 && self.rng.bool() { BACK } else { FRONT }]
                 .card;
                 if self.writes.is_multiple_of(5) {
                     // Twice the same, and then its opposite.
@@ -328,10 +346,13 @@ impl Guest for Gateway {
             self.line.ask::<Hosting>(scene.now, &apply, FOR_EVER, Purpose::Other);
         }
         self.hear_log(scene)?;
-        self.read_cards()?;
+        self.read_cards(&mut scene.checker.counts)?;
         self.read_letters(scene.stormy);
         self.hear_juries(scene)?;
         self.ask_more(scene);
+        if let Some(order) = (!scene.stormy).then(|| self.operator.tidy_up()).flatten() {
+            self.line.ask::<Hosting>(scene.now, &order, FOR_EVER, Purpose::Other);
+        }
         self.hear_log(scene)?;
         Ok(Some(scene.now.instant + LOOK_GAP))
     }
@@ -340,6 +361,7 @@ impl Guest for Gateway {
         let unread = self.desks.values().find(|desk| !desk.is_read);
         let waits =
             unread.map(|desk| format!("no read of a hosted service has ended: {:?}", desk.card));
-        waits.or((self.desks.len() < self.services).then(|| "a service is not applied".into()))
+        waits.or((self.desks.len() < self.operator.specs.len())
+            .then(|| "a service is not applied".into()))
     }
 }

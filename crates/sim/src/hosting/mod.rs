@@ -1,11 +1,13 @@
 //! Hosted services in a run: each node's real agent in an `office`, pretended `server`s, and one
-//! `gateway` with the real jury, which also judges the `history` that the replies show.
+//! `gateway` with the real jury, which also judges the `history` that the replies show. An `operator`
+//! changes the services meanwhile.
 //!
 //! The service `front` calls the service `back`, which may call it back. Each has a style of its own.
 
 mod gateway;
 mod history;
 mod office;
+mod operator;
 mod server;
 
 use std::{
@@ -43,6 +45,8 @@ pub(crate) struct Programme {
     pub(crate) deaths: u32,
     /// One request kills every copy that runs it.
     pub(crate) has_poison: bool,
+    /// An operator changes the services while they run.
+    pub(crate) is_meddled: bool,
 }
 
 impl Programme {
@@ -56,6 +60,7 @@ impl Programme {
             has_images: rng.u32(..4) > 0,
             deaths: pick(rng, &[0, 5, 25]),
             has_poison: rng.u32(..4) == 0,
+            is_meddled: rng.bool(),
         }
     }
 

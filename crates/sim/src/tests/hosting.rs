@@ -7,7 +7,7 @@ use super::script::*;
 use crate::{adversary::Kind, blow::Blow, hosting::Programme, plan::Plan};
 
 fn hosting(front: Style, back: Option<Style>) -> Programme {
-    Programme { front, back, has_images: true, deaths: 10, has_poison: false }
+    Programme { front, back, has_images: true, deaths: 10, has_poison: false, is_meddled: false }
 }
 
 #[test]
@@ -48,4 +48,18 @@ fn a_request_that_kills_every_copy_is_set_aside() {
     });
     let counts = play_all(plans, |world| world.pass(ms(1000)));
     assert!(counts.requests_set_aside >= 4, "{}", counts.requests_set_aside);
+}
+
+#[test]
+fn no_request_is_lost_or_doubled_while_an_operator_changes_the_services() {
+    let styles = [Style::Voting, Style::Lazy, Style::First, Style::Replay, Style::Passive];
+    let plans = (0..10).zip(styles.into_iter().cycle()).map(|(seed, style)| Plan {
+        hosting: Some(Programme {
+            is_meddled: true,
+            ..hosting(style, (seed >= 5).then_some(style))
+        }),
+        ..sized(seed, (4, 1, 0), &[])
+    });
+    let counts = play_all(plans, |world| world.pass(ms(5000)));
+    assert!(counts.services_changed >= 10, "{counts:?}");
 }

@@ -62,6 +62,7 @@ fn random_storms_break_nothing_and_reach_every_fault_adversary_and_rare_branch()
         "{counts:?}"
     );
     assert!(counts.hosted_requests > 0 && counts.copies_outvoted > 0, "{counts:?}");
+    assert!(counts.services_changed > 0, "{counts:?}");
     assert!(counts.certificates > 0 && counts.revocations > 0, "{counts:?}");
     assert!(counts.runs_with_real_signatures > 0 && counts.states_compared > 0, "{counts:?}");
 }

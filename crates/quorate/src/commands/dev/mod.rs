@@ -2,6 +2,7 @@
 
 mod folder;
 mod nodes;
+mod pranks;
 mod services;
 mod welcome;
 
@@ -10,10 +11,13 @@ use std::{collections::BTreeMap, path::PathBuf, time::Duration};
 use folder::DevFolder;
 use nodes::Nodes;
 use quorate_client::{CallOptions, Client, NodeState, Status};
-use quorate_gateway::Gateway;
+use quorate_gateway::{Gateway, Options};
 use quorate_node::client_file;
 use quorate_replica::Treachery;
-use tokio::time::{sleep, timeout};
+use tokio::{
+    sync::mpsc,
+    time::{sleep, timeout},
+};
 
 use super::{
     Failure,
@@ -71,7 +75,13 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
         let files = services::read(&args.services)?;
         let folder = DevFolder::prepare(&args, &files)?;
         let client = Client::open(client_file(&folder.dir))?;
-        let gateway = Gateway::bind(client.clone(), folder.ports.gateway()).await;
+        let (pranks, mut asked) = mpsc::channel(1);
+        let gateway = Gateway::bind_with(
+            client.clone(),
+            folder.ports.gateway(),
+            Options::default().pranks(pranks),
+        )
+        .await;
         let gateway = gateway.map_err(Failure::new)?;
 
         let mut nodes = Nodes::default();
@@ -88,10 +98,14 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
             output::line(welcome::text(&folder, &hosted))?;
             // The signal goes first: Ctrl-C reaches the nodes too, and then their ends are no news.
             let stop = async {
-                tokio::select! {
-                    biased;
-                    _ = signals.next() => {}
-                    () = nodes.report_ends() => {}
+                loop {
+                    let (prank, done) = tokio::select! {
+                        biased;
+                        _ = signals.next() => return,
+                        () = nodes.report_ends() => return,
+                        Some(asked) = asked.recv() => asked,
+                    };
+                    drop(done.send(pranks::play(prank, &folder, &mut nodes, &client).await));
                 }
             };
             gateway.serve(stop).await;

@@ -76,6 +76,21 @@ impl Nodes {
         listening
     }
 
+    /// Returns once it listens.
+    pub(super) async fn restart(&mut self, cluster: &DevFolder, node: u16) -> Result<(), String> {
+        let folder = quorate_node::node_folder(&cluster.dir, node);
+        let mut child =
+            spawn(&folder, cluster.faults.get(&node)).map_err(|error| error.to_string())?;
+        let (log, mut output) =
+            (folder.join(LOG_FILE), child.stdout.take().ok_or("it has no output")?);
+        self.tethers.extend(child.stdin.take());
+        self.ends.spawn(async move { End { node, folder, status: child.wait().await } });
+        match output.read(&mut [0; 256]).await {
+            Ok(1..) => Ok(()),
+            _ => Err(cause_of_failure(&log)),
+        }
+    }
+
     /// Tells the user of each node that ends. This never returns, and can be cancelled.
     pub(super) async fn report_ends(&mut self) {
         while !self.ends.is_empty() {

@@ -68,7 +68,7 @@ pub(super) async fn host(
 ) -> Result<Vec<String>, Failure> {
     let client = &client.with(CallOptions::default().timeout(FIRST_REQUEST));
     for file in files {
-        service::submit(client, file, &folder.node_folders(), None).await?;
+        service::submit(client, file, &folder.node_folders(), None, true).await?;
     }
     for file in files {
         let logs = folder.dir.join("node-*/logs").join(format!("{}.log", file.spec.name));

@@ -27,7 +27,7 @@ pub(super) fn text(cluster: &DevFolder, hosted: &[String]) -> String {
         format!(" --config {}", shell::word(client_file(dir)))
     };
     lines.extend([
-        "\nIn another terminal:".to_owned(),
+        format!("\nOpen {url} in a browser, or in another terminal:"),
         format!("  curl -X PUT -d hello {url}/v1/kv/greeting"),
         format!("  curl {url}/v1/kv/greeting"),
         format!("  {program} status{config}"),

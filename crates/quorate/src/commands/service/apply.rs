@@ -9,12 +9,16 @@ use bytes::Bytes;
 use quorate_client::{Client, CopyState, Error, ServiceSummary, config::ClientConfig};
 use quorate_crypto::Digest;
 use quorate_hosting::{
-    Wire,
+    Details, Wire,
     parcels::{self, Log},
 };
 use quorate_node::{add_program, find_program};
 use quorate_programs::folder;
-use quorate_services::hosting::{Applied, Phase, Request, Response, Style, limits::PIECE_BYTES};
+use quorate_services::hosting::{
+    Applied, Listing, Phase, Request, Response, Spec, Style,
+    limits::PIECE_BYTES,
+    manager::{Filter, Order, Outcome},
+};
 use quorate_wire::MAX_IMAGE_BYTES;
 use tokio::time::{Instant, sleep};
 
@@ -35,6 +39,10 @@ pub(super) struct Args {
     /// Start every copy from this state: an export, a dump.rdb, or a folder or a tar of one
     #[arg(long, value_name = "SNAPSHOT")]
     from: Option<PathBuf>,
+
+    /// Replace all copies together, where a new program would otherwise be tried and rolled out
+    #[arg(long)]
+    at_once: bool,
 
     /// Do not wait until the copies serve
     #[arg(long)]
@@ -58,11 +66,12 @@ pub(super) fn run(args: &Args, connection: &Connection, json: bool) -> Result<()
         if let Some(rival) = client.hosted().await?.into_iter().find(is_rival) {
             return Err(file.error(format!("{} has the same `listen`; choose another", rival.name)));
         }
-        let applied = submit(client, &file, &nodes, seed).await?;
+        let applied = submit(client, &file, &nodes, seed, args.at_once).await?;
         let word = serde_json::json!(applied);
         let mut text = format!("{} {}", word.as_str().unwrap_or_default(), file.spec.name);
         let mut service = None;
         if !args.no_wait {
+            await_change(client, &file).await?;
             let waited = await_copies(client, &file).await;
             let summary = waited.map_err(|why| file.error(format!("it is applied, but {why}")))?;
             text = format!("{text}\n{}", render(&summary));
@@ -110,6 +119,7 @@ pub(crate) async fn submit(
     file: &ServiceFile,
     nodes: &[PathBuf],
     seed: Option<Bytes>,
+    at_once: bool,
 ) -> Result<Applied, Failure> {
     if matches!(&file.details.wire, Wire::Iiop(options) if options.idl.is_none()) {
         output::note(format_args!(
@@ -117,7 +127,9 @@ pub(crate) async fn submit(
             file.spec.name
         ));
     }
-    save_unsaved(client, file).await?;
+    let old = export::find(client, &file.spec.name).await?;
+    save_unsaved(client, file, old.as_ref()).await?;
+    let is_upgrade = !at_once && seed.is_none() && old.is_some_and(|old| is_upgrade(&old, file));
     let name = &file.details.program;
     let before: Vec<_> =
         nodes.iter().filter_map(|node| Some((node, find_program(node, name).ok()?))).collect();
@@ -130,8 +142,24 @@ pub(crate) async fn submit(
     };
     let mut secret = Digest::default();
     getrandom::fill(&mut secret.0).map_err(Failure::new)?;
-    match Log::call(client, &Request::Apply { spec: file.spec.clone(), secret, seed }).await {
-        Ok(Response::Applied(applied)) => Ok(applied),
+    let request = match is_upgrade {
+        true => Request::Manage(Order::Upgrade(file.spec.clone())),
+        false => Request::Apply { spec: file.spec.clone(), secret, seed },
+    };
+    match Log::call(client, &request).await {
+        Ok(Response::Applied(applied) | Response::Managed(Outcome::Applied(applied))) => {
+            let wished = client
+                .manage(Order::Wish {
+                    service: file.spec.name.clone(),
+                    wishes: file.wishes.clone(),
+                })
+                .await?;
+            Ok(if applied == Applied::Unchanged && wished == Outcome::Applied(Applied::Changed) {
+                Applied::Changed
+            } else {
+                applied
+            })
+        }
         Ok(_) => Err(Error::Undecodable.into()),
         Err(Error::Refused(refusal)) => {
             for (node, program) in before {
@@ -146,12 +174,53 @@ pub(crate) async fn submit(
     }
 }
 
+/// Old copies that do not serve could be compared with nothing.
+fn is_upgrade(old: &Listing, file: &ServiceFile) -> bool {
+    let is_alike =
+        Details::of(&old.card.spec).is_ok_and(|it| it.differ_only_in_program(&file.details));
+    is_alike
+        && old.card.believed().filter(|seat| seat.phase == Phase::Serving).count()
+            >= old.head.rules.needed()
+}
+
+/// Follows an upgrade or a switch to its end, which the manager bounds.
+async fn await_change(client: &Client, file: &ServiceFile) -> Result<(), Failure> {
+    let (name, mut told) = (&file.spec.name, None);
+    loop {
+        let listing =
+            export::find(client, name).await?.ok_or_else(|| file.error("it has been removed"))?;
+        if let Some(change) = listing.outlook.change {
+            if told.replace(change.clone()).as_ref() != Some(&change) {
+                output::note(change);
+            }
+            sleep(5 * POLL_PAUSE).await;
+        } else if (Spec { rules: listing.chosen, ..listing.card.spec }) == file.spec {
+            return Ok(());
+        } else {
+            let filter = Filter {
+                kinds: vec!["rolled-back".into()],
+                service: Some(name.clone()),
+                ..Filter::default()
+            };
+            let why = client.events(None, 1, &filter).await?.events.pop().map(|it| it.detail);
+            return Err(file.error(format!(
+                "it was rolled back: {}",
+                output::printable(why.unwrap_or_default())
+            )));
+        }
+    }
+}
+
 /// A change replaces the copies, and under `restart` the state would go with them.
-async fn save_unsaved(client: &Client, file: &ServiceFile) -> Result<(), Failure> {
+async fn save_unsaved(
+    client: &Client,
+    file: &ServiceFile,
+    old: Option<&Listing>,
+) -> Result<(), Failure> {
     if file.spec.rules.style != Style::Restart {
         return Ok(());
     }
-    let Some(old) = export::find(client, &file.spec.name).await? else { return Ok(()) };
+    let Some(old) = old else { return Ok(()) };
     if old.card.spec == file.spec || old.unsaved_writes() == 0 {
         return Ok(());
     }
@@ -179,14 +248,14 @@ pub(crate) async fn await_copies(
     file: &ServiceFile,
 ) -> Result<ServiceSummary, String> {
     let (began, name) = (Instant::now(), &file.spec.name);
-    let (patience, size) =
-        (Duration::from_millis(file.details.start_ms) + CATCH_UP, file.spec.rules.size());
+    let patience = Duration::from_millis(file.details.start_ms) + CATCH_UP;
+    let size = file.spec.rules.size();
     loop {
         let services = client.hosted().await.map_err(|error| error.to_string())?;
         let service =
             services.into_iter().find(|it| it.name == *name).ok_or("it has been removed")?;
         let serving = service.copies.iter().filter(|copy| copy.state == CopyState::Serving).count();
-        if serving == size {
+        if serving >= size && serving == service.copies.len() {
             return Ok(service);
         }
         let since = began.elapsed().as_millis() + 100;

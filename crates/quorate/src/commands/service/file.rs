@@ -16,7 +16,7 @@ use quorate_crypto::Digest;
 use quorate_hosting::{Details, Hedge, Outside};
 use quorate_programs::Program;
 use quorate_protocol::MAX_NODES;
-use quorate_services::hosting::{Rules, Spec, Style};
+use quorate_services::hosting::{Rules, Spec, Style, manager::Wishes};
 use quorate_wire::{Hooks, http::Route, iiop::Setting, tcp::Framing};
 use serde::Deserialize;
 
@@ -47,6 +47,10 @@ pub(super) struct Written {
     program: Option<String>,
     #[serde(default)]
     copies: u16,
+    #[serde(default)]
+    spares: u16,
+    latency_bands: Option<Vec<Parsed<Span>>>,
+    trial: Time,
     timeout: Time,
     deadline: Time,
     start_timeout: Time,
@@ -115,6 +119,7 @@ pub(crate) struct ServiceFile {
     pub(crate) path: PathBuf,
     pub(crate) spec: Spec,
     pub(crate) details: Details,
+    pub(crate) wishes: Wishes,
     /// If the file has a `command`.
     pub(crate) program: Option<Program>,
 }
@@ -150,7 +155,10 @@ impl ServiceFile {
     /// Puts the file's command, if it has one, into these nodes' catalogues.
     pub(crate) fn catalogue(&self, nodes: &[PathBuf]) -> Result<(), Failure> {
         let Some(program) = &self.program else { return Ok(()) };
-        let add = |node: &PathBuf| quorate_node::add_program(node, &self.details.program, program);
+        let names = [self.details.program.clone(), self.details.revised_program()];
+        let add = |node: &PathBuf| {
+            names.iter().try_for_each(|name| quorate_node::add_program(node, name, program))
+        };
         nodes.iter().try_for_each(add).map_err(Failure::new)
     }
 }
@@ -158,7 +166,7 @@ impl ServiceFile {
 impl Written {
     fn interpret(self, path: &Path) -> Result<ServiceFile, String> {
         require(self.format.is_none_or(|it| it == FORMAT), "this version reads only format 1")?;
-        let (program, hooks) = (self.program(path)?, self.hooks()?);
+        let (program, hooks, wishes) = (self.program(path)?, self.hooks()?, self.wishes()?);
         let listen = self.listen.as_deref().map(|text| address(text.trim())).transpose();
         let listen = listen.map_err(|why| format!("`listen`: {why}"))?;
         for (name, outside) in &self.outside {
@@ -205,7 +213,7 @@ impl Written {
         };
         // The cluster refuses what is too many for it, with its own figures.
         spec.check_for(MAX_NODES.max(spec.rules.size()).max(spec.rules.nodes()))?;
-        Ok(ServiceFile { path: path.to_owned(), spec, details, program })
+        Ok(ServiceFile { path: path.to_owned(), spec, details, wishes, program })
     }
 
     fn program(&self, path: &Path) -> Result<Option<Program>, String> {
@@ -265,6 +273,21 @@ impl Written {
             lead: lead.clone(),
             follow: follow.clone(),
         })
+    }
+
+    fn wishes(&self) -> Result<Wishes, String> {
+        let (usual, millis) = (Wishes::default(), |it: &Parsed<Span>| {
+            it.0.0.as_millis().try_into().unwrap_or(u64::MAX)
+        });
+        let wishes = Wishes {
+            spares: self.spares,
+            bands_ms: self
+                .latency_bands
+                .as_ref()
+                .map_or(usual.bands_ms, |it| it.iter().map(millis).collect()),
+            trial_ms: self.trial.as_ref().map_or(usual.trial_ms, millis),
+        };
+        wishes.check(self.style).map(|()| wishes).map_err(String::from)
     }
 
     fn hedge(&self, crashes: u16) -> Result<Hedge, String> {

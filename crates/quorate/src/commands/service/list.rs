@@ -40,6 +40,13 @@ pub(crate) fn render(service: &ServiceSummary) -> String {
     if !service.gateways.is_empty() {
         lines.push(format!("  gateways {}", service.gateways.join(", ")));
     }
+    lines.extend(service.change.iter().map(|change| format!("  change   {change}")));
+    lines.extend(
+        service
+            .requirements
+            .iter()
+            .map(|it| format!("  required {}", super::require::describe(it))),
+    );
     if style == "restart" {
         lines.push(format!("  at risk  a failover would lose {would_lose} writes"));
     }
@@ -47,8 +54,13 @@ pub(crate) fn render(service: &ServiceSummary) -> String {
         let process = copy.pid.zip(copy.address.as_ref());
         let process =
             process.map(|(pid, address)| format!(", pid {pid} on {address}")).unwrap_or_default();
-        lines
-            .push(format!("  copy     node {}: {}, {}{process}", copy.node, copy.state, copy.role));
+        let slow =
+            copy.latency_us.filter(|_| copy.band > 0).map(|it| format!(", SLOW: {} ms", it / 1000));
+        let slow = slow.unwrap_or_default();
+        lines.push(format!(
+            "  copy     node {}: {}, {}{process}{slow}",
+            copy.node, copy.state, copy.role
+        ));
     }
     lines.extend(service.warnings.iter().map(|warning| format!("  warning  {warning}")));
     for incident in service.incidents.iter().rev().take(SHOWN_INCIDENTS).rev() {

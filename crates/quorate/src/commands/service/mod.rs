@@ -8,8 +8,10 @@ mod file;
 mod idl;
 mod ior;
 mod list;
+mod logs;
 mod protocols;
 mod recording;
+mod require;
 
 pub(super) use apply::{await_copies, submit};
 pub(super) use file::ServiceFile;
@@ -38,6 +40,12 @@ enum Command {
     Apply(apply::Args),
     /// Show the hosted services, their copies and what has gone wrong
     List,
+    /// Ask a service to survive more than its file says, and wait for the verdict
+    Require(require::Args),
+    /// Take such a requirement back
+    Withdraw(require::Who),
+    /// Show what its copies have printed, those that were replaced too
+    Logs(logs::Args),
     /// Run two copies on the same requests, and name all that differs
     Check(check::Args),
     /// Take a service's state out, as `apply --from` takes it in
@@ -55,6 +63,9 @@ pub(crate) fn run(Args { command, json, connection }: Args) -> Result<(), Failur
     match command {
         Command::Apply(args) => apply::run(&args, &connection, json),
         Command::List => list::run(&connection, json),
+        Command::Require(args) => require::run(&args, &connection, json),
+        Command::Withdraw(who) => require::withdraw(who, &connection, json),
+        Command::Logs(args) => logs::run(&args, &connection, json),
         Command::Check(args) => check::run(&args, json),
         Command::Export(args) => export::run(&args, &connection, json),
         Command::Ior(args) => ior::run(&args, &connection, json),

@@ -69,6 +69,11 @@ fn omninames_keeps_its_names_and_references_through_kills_and_a_restart() {
     assert_eq!(nameclt(site, &plant, "-ORBnativeCharCodeSet UTF-8 resolve café").ok(), pump);
     let mut in_latin_1 = site.tool(&format!("nameclt -ior {plain} resolve"));
     assert_eq!(site.finish(in_latin_1.arg(OsStr::from_bytes(b"plant/caf\xE9"))).ok(), pump);
+    site.run(&format!("watch add names {plain}")).ok();
+    site.run(&format!("watch add other {plain}X")).ok();
+    names.cluster.wait_for_status("they are probed", |it| {
+        it.watches.iter().map(|it| it.state).eq(["up", "down"])
+    });
     nameclt(site, &root, "resolve plant/missing").refuses("NotFound");
     nameclt(site, &gone, "list").refuses("OBJECT_NOT_EXIST");
     let incidents = names.whole().incidents;

@@ -3,6 +3,7 @@
 mod calls;
 mod commands;
 mod confinement;
+mod manager;
 mod server;
 mod state;
 mod styles;

@@ -1,0 +1,380 @@
+//! The manager's rules: what it takes to convince it, and what one node cannot make it do.
+
+use std::time::Duration;
+
+use quorate_crypto::Digest;
+use quorate_protocol::NodeId;
+use quorate_replica::Refusal;
+use quorate_services::hosting::{manager::*, *};
+
+use crate::hosting::{ID, Lab, spec};
+
+impl Lab {
+    fn order(&mut self, order: Order) -> Outcome {
+        match self.ask(None, Request::Manage(order)) {
+            Ok(Response::Managed(outcome)) => outcome,
+            other => panic!("{other:?}"),
+        }
+    }
+
+    fn tell(&mut self, node: u16, word: Word) {
+        self.ask(Some(node), Request::Tell(word)).unwrap();
+    }
+
+    fn require(&mut self, requester: &str, levels: &[(u16, u16)]) {
+        let levels: Vec<_> = levels
+            .iter()
+            .map(|&(wrong, crashes)| Level { wrong, crashes, within_ms: Some(50) })
+            .collect();
+        let requirement = (!levels.is_empty()).then_some(Requirement { levels, repair_ms: 5000 });
+        self.order(Order::Require {
+            service: "s".into(),
+            requester: requester.into(),
+            requirement,
+        });
+    }
+
+    fn stand(&mut self, node: u16, standing: Standing) {
+        self.order(Order::Stand { node: NodeId(node), standing });
+    }
+
+    fn card(&self) -> Card {
+        read::card(self.sandbox.view::<Hosting>(), ID).unwrap()
+    }
+
+    /// Every copy that has been seated starts, and some seconds pass.
+    fn settle(&mut self, seconds: u64) {
+        for _ in 0..seconds {
+            for seat in self.card().seats.iter().filter(|seat| seat.phase != Phase::Serving) {
+                self.see(
+                    seat.node.0,
+                    Observation::Reached { phase: Phase::Serving, pid: 7, address: "a".into() },
+                )
+                .unwrap();
+            }
+            self.sandbox.advance(Duration::from_secs(1));
+        }
+    }
+
+    /// The style, the wrong copies that are outvoted, and the number of seats.
+    fn shape(&self) -> (Style, u16, usize) {
+        let Card { spec, seats, .. } = self.card();
+        (spec.rules.style, spec.rules.wrong, seats.len())
+    }
+
+    fn events(&self, filter: Filter) -> Vec<Event> {
+        read::events(self.sandbox.view::<Hosting>(), 0, 500, &filter).events
+    }
+
+    fn heard_by(&self, requester: &str) -> Vec<String> {
+        self.events(Filter { requester: Some(requester.into()), ..Filter::default() })
+            .into_iter()
+            .map(|it| it.kind)
+            .collect()
+    }
+
+    fn of_kind(&self, kind: &str) -> Vec<Event> {
+        self.events(Filter { kinds: vec![kind.into()], ..Filter::default() })
+    }
+
+    fn upgrade(&mut self, style: Style) {
+        self.order(Order::Upgrade(Spec { details: "new".into(), ..spec(style) }));
+    }
+
+    fn audit(&mut self, position: u64, said: &[(u16, u64)]) {
+        for (node, digest) in said {
+            self.see(
+                *node,
+                Observation::Audit { through: position, digests: vec![(position, *digest)] },
+            )
+            .unwrap();
+        }
+    }
+}
+
+#[test]
+fn the_strongest_requirement_is_met_and_votes_are_asked_for_only_once_there_are_voters() {
+    let mut lab = Lab::new(spec(Style::Replay));
+    lab.require("a", &[(1, 0)]);
+    assert_eq!(lab.shape(), (Style::First, 0, 3));
+    lab.settle(1);
+    lab.require("b", &[(0, 2)]);
+    lab.settle(1);
+    assert_eq!(lab.shape(), (Style::Voting, 1, 4));
+    lab.require("b", &[]);
+    lab.require("a", &[]);
+    assert_eq!(lab.shape(), (Style::Replay, 0, 4));
+    lab.settle(3);
+    assert_eq!((lab.shape(), lab.nodes()), ((Style::Replay, 0, 1), vec![1]));
+    assert_eq!([lab.heard_by("a"), lab.heard_by("b")], [["required", "satisfied", "withdrawn"]; 2]);
+
+    let quiet = lab.sandbox.events::<Hosting>(0).len();
+    lab.settle(60);
+    assert_eq!(lab.sandbox.events::<Hosting>(0).len(), quiet);
+}
+
+#[test]
+fn a_shortfall_is_told_after_the_time_for_repair_with_the_fallback_that_holds() {
+    let mut lab = Lab::new(spec(Style::First));
+    lab.require("a", &[(1, 1), (1, 0)]);
+    lab.settle(1);
+    lab.stand(4, Standing::Barred);
+    lab.settle(4);
+    assert_eq!(lab.heard_by("a"), ["required", "satisfied"]);
+    lab.settle(2);
+    assert_eq!(lab.shape(), (Style::Voting, 1, 3));
+    for node in [1, 2] {
+        lab.see(node, Observation::Pace { micros: 1_500_000 }).unwrap();
+    }
+    lab.stand(4, Standing::Active);
+    lab.settle(1);
+    assert_eq!(lab.heard_by("a")[2..], ["fallback", "unsatisfied", "satisfied"]);
+    assert!(lab.of_kind("slow")[0].detail.ends_with("band 2") && lab.nodes().len() == 4);
+
+    let mut passive = Lab::new(spec(Style::Passive));
+    passive.require("a", &[(1, 0)]);
+    passive.settle(6);
+    assert!(passive.of_kind("unsatisfied")[0].detail.contains("cannot vote"));
+}
+
+#[test]
+fn a_drained_nodes_copy_goes_only_once_another_serves_and_copies_spread_over_zones() {
+    let mut lab = Lab::new(spec(Style::First));
+    for (node, zone) in [(1, "a"), (2, "b"), (3, "a"), (4, "c")] {
+        lab.order(Order::Zone { node: NodeId(node), zone: Some(zone.into()) });
+    }
+    lab.stand(2, Standing::Drained);
+    lab.sandbox.advance(Duration::from_secs(30));
+    assert_eq!(lab.nodes(), [1, 2, 4]);
+    lab.settle(1);
+    assert_eq!(lab.nodes(), [1, 4]);
+
+    lab.tell(3, Word::Fitness { load: 0, lacks: vec![ID] });
+    lab.stand(4, Standing::Drained);
+    lab.settle(5);
+    assert_eq!(lab.nodes(), [1, 4]);
+    lab.tell(3, Word::Fitness { load: 0, lacks: vec![] });
+    lab.order(Order::Wish {
+        service: "s".into(),
+        wishes: Wishes { spares: 1, ..Wishes::default() },
+    });
+    lab.stand(2, Standing::Active);
+    lab.settle(3);
+    assert_eq!(lab.nodes(), [1, 3, 2]);
+    assert!(lab.of_kind("unprotected").is_empty());
+}
+
+#[test]
+fn an_upgrade_never_has_too_few_copies_and_is_undone_if_it_disagrees_or_keeps_ending() {
+    for style in [Style::Voting, Style::Lazy, Style::Leader, Style::Replay, Style::Passive] {
+        let mut lab = Lab::new(spec(style));
+        let (size, last_life) = (lab.nodes().len(), lab.card().seats.last().unwrap().life);
+        lab.upgrade(style);
+        assert_eq!(lab.card().on_trial, Some(NodeId(size as u16 + 1)), "{style}");
+        lab.settle(30);
+        let Card { spec, seats, upgrade, .. } = lab.card();
+        assert!(spec.details == "new" && spec.rules.style == style && upgrade.is_none(), "{style}");
+        assert!(seats.len() == size && seats.iter().all(|seat| seat.life > last_life), "{style}");
+        assert!(lab.of_kind("unprotected").is_empty(), "{style}");
+    }
+    for (style, said, is_undone) in [
+        (Style::Voting, &[(1, 5), (2, 5), (4, 6)][..], true),
+        (Style::Voting, &[(1, 6), (4, 5), (2, 5)], false),
+        (Style::First, &[(1, 5), (3, 6), (2, 5)], true),
+        (Style::First, &[(1, 5), (3, 6), (2, 7)], false),
+    ] {
+        let mut lab = Lab::new(spec(style));
+        let old = lab.nodes();
+        lab.upgrade(style);
+        lab.submit();
+        lab.audit(1, said);
+        assert_eq!(lab.card().upgrade.is_none(), is_undone, "{said:?}");
+        assert!(!is_undone || lab.nodes() == old && lab.card().spec.details.is_empty());
+    }
+    let mut lab = Lab::new(spec(Style::Voting));
+    lab.upgrade(Style::Voting);
+    for _ in 0..2 {
+        lab.sandbox.advance(Duration::from_secs(3));
+        lab.see(
+            4,
+            Observation::Ended {
+                at: None,
+                is_to_blame: false,
+                cause: Cause::NotStarted,
+                why: "no".into(),
+            },
+        )
+        .unwrap();
+    }
+    assert!(lab.nodes() == [1, 2, 3] && lab.of_kind("rolled-back").len() == 1);
+}
+
+#[test]
+fn one_node_gets_no_verdict_and_no_eviction_whatever_it_says() {
+    let mut lab = Lab::new(spec(Style::Voting));
+    let watch = Watch { target: "t".into(), every_ms: 100, slow_ms: 1, timeout_ms: 100 };
+    lab.order(Order::Watch { name: "w".into(), watch: Some(watch) });
+    let accuse = |lab: &mut Lab, node| {
+        lab.ask(Some(node), Request::Absent(vec![NodeId(1)])).unwrap();
+        lab.tell(node, Word::Silences(vec![(NodeId(1), Silence::Unreachable); 3]));
+        lab.tell(node, Word::Probed { watch: "w".into(), sight: Sight::Down, why: "w".into() });
+    };
+    let before = lab.events(Filter::default());
+    (0..3).for_each(|_| accuse(&mut lab, 3));
+    lab.submit();
+    lab.audit(1, &[(3, 6)]);
+    let forbidden = lab.ask(
+        Some(3),
+        Request::Manage(Order::Stand { node: NodeId(1), standing: Standing::Barred }),
+    );
+    assert_eq!(forbidden.unwrap_err().code(), Refusal::FORBIDDEN);
+    lab.settle(120);
+    assert_eq!((lab.nodes(), lab.events(Filter::default())), (vec![1, 2, 3], before));
+
+    accuse(&mut lab, 4);
+    for kind in ["node-cut-off", "lost", "watch-down"] {
+        assert_eq!(lab.of_kind(kind)[0].witnesses, [3, 4].map(NodeId), "{kind}");
+    }
+    lab.ask(Some(4), Request::Absent(vec![])).unwrap();
+    assert_eq!(lab.of_kind("node-back").len(), 1);
+}
+
+#[test]
+fn a_copy_is_first_late_and_then_missing() {
+    let mut lab = Lab::new(spec(Style::Voting));
+    lab.submit();
+    lab.audit(1, &[(1, 5), (2, 5)]);
+    lab.sandbox.advance(Duration::from_secs(5));
+    let late = lab.of_kind("late");
+    assert_eq!((late.len(), late[0].node, lab.nodes()), (1, Some(NodeId(3)), vec![1, 2, 3]));
+    lab.sandbox.advance(Duration::from_secs(10));
+    assert_eq!((lab.of_kind("missing")[0].witnesses.len(), lab.nodes()), (2, vec![1, 2, 4]));
+}
+
+fn report(kind: &str, severity: Severity, node: u16) -> Order {
+    Order::Report(Report {
+        source: "ids".into(),
+        kind: kind.into(),
+        severity,
+        node: Some(NodeId(node)),
+        service: None,
+        detail: "d".into(),
+    })
+}
+
+#[test]
+fn reports_are_judged_by_the_policy_and_can_never_stop_a_service() {
+    let mut lab = Lab::new(spec(Style::Voting));
+    let rule = |kind: Option<&str>, at_least, action| Rule {
+        source: None,
+        kind: kind.map(String::from),
+        at_least,
+        action,
+    };
+    assert_eq!(lab.order(report("rootkit", Severity::Critical, 1)), Outcome::Acted(Action::Note));
+    lab.order(Order::Policy(Some(vec![
+        rule(Some("rootkit"), Severity::Info, Action::Bar),
+        rule(None, Severity::Critical, Action::Replace),
+    ])));
+    for (order, action, seconds, nodes) in [
+        (report("scan", Severity::Warning, 1), Action::Note, 0, [1, 2, 3]),
+        (report("scan", Severity::Critical, 1), Action::Replace, 0, [2, 3, 4]),
+        (report("scan", Severity::Critical, 2), Action::Note, 1, [2, 3, 4]),
+        (report("rootkit", Severity::Info, 2), Action::Bar, 1, [3, 4, 1]),
+        (report("rootkit", Severity::Info, 3), Action::Replace, 1, [4, 1, 3]),
+    ] {
+        assert_eq!((lab.order(order), lab.nodes()), (Outcome::Acted(action), nodes.to_vec()));
+        lab.settle(seconds);
+    }
+}
+
+#[test]
+fn a_redundant_webhook_is_not_advanced_by_one_node() {
+    let mut lab = Lab::new(spec(Style::Voting));
+    let webhook = Webhook { url: "u".into(), filter: Filter::default(), is_redundant: true };
+    lab.order(Order::Hook { name: "h".into(), webhook: Some(webhook) });
+    let delivered =
+        |lab: &Lab| read::webhook(lab.sandbox.view::<Hosting>(), "h").unwrap().delivered;
+    let first = delivered(&lab);
+    (1..=2).for_each(|node| drop(lab.order(report("scan", Severity::Info, node))));
+    lab.tell(4, Word::Posted { webhook: "h".into(), outcome: Ok(u64::MAX) });
+    assert_eq!(delivered(&lab), first);
+    lab.tell(1, Word::Posted { webhook: "h".into(), outcome: Ok(first + 1) });
+    assert_eq!(delivered(&lab), first + 1);
+}
+
+#[test]
+fn the_history_keeps_its_latest_events_and_is_read_in_pages() {
+    let mut lab = Lab::new(spec(Style::Voting));
+    for _ in 0..limits::KEPT_EVENTS {
+        lab.sandbox.call::<Hosting>(&Request::Manage(report("scan", Severity::Info, 1))).unwrap();
+    }
+    let mut page = |after, filter| match lab.order(Order::Events { after, limit: 2, filter }) {
+        Outcome::Events(page) => {
+            (page.events.iter().map(|it| it.number).collect::<Vec<_>>(), page.through, page.oldest)
+        }
+        other => panic!("{other:?}"),
+    };
+    assert_eq!(page(Some(0), Filter::default()), (vec![3, 4], 4, 3));
+    assert_eq!(page(None, Filter::default()).0, [50_001, 50_002]);
+    assert_eq!(page(Some(u64::MAX), Filter::default()).1, 50_002);
+    assert_eq!(
+        page(Some(2), Filter { at_least: Severity::Warning, ..Filter::default() }),
+        (vec![], 4098, 3)
+    );
+}
+
+/// Every order and word, and every record that they leave.
+pub(crate) fn story() -> Lab {
+    let mut lab = Lab::new(spec(Style::Voting));
+    let filter = Filter {
+        kinds: vec!["k".into()],
+        service: Some("s".into()),
+        node: Some(NodeId(1)),
+        requester: Some("a".into()),
+        at_least: Severity::Critical,
+    };
+    let rule = Rule {
+        source: Some("i".into()),
+        kind: Some("k".into()),
+        at_least: Severity::Warning,
+        action: Action::Bar,
+    };
+    for order in [
+        Order::Wish {
+            service: "s".into(),
+            wishes: Wishes { spares: 0, bands_ms: vec![1], trial_ms: 2 },
+        },
+        Order::Zone { node: NodeId(1), zone: Some("z".into()) },
+        Order::Watch {
+            name: "w".into(),
+            watch: Some(Watch { target: "t".into(), every_ms: 100, slow_ms: 1, timeout_ms: 101 }),
+        },
+        Order::Hook {
+            name: "h".into(),
+            webhook: Some(Webhook { url: "u".into(), filter: filter.clone(), is_redundant: true }),
+        },
+        Order::Policy(Some(vec![rule])),
+        report("k", Severity::Info, 1),
+    ] {
+        lab.order(order);
+    }
+    lab.require("a", &[(1, 0)]);
+    lab.upgrade(Style::Voting);
+    lab.see(1, Observation::Pace { micros: 60_000 }).unwrap();
+    lab.stand(2, Standing::Drained);
+    for node in [1, 2] {
+        lab.tell(node, Word::Fitness { load: 1, lacks: vec![9] });
+        lab.tell(node, Word::Silences(vec![(NodeId(4), Silence::Accepts)]));
+        lab.tell(node, Word::Probed { watch: "w".into(), sight: Sight::Slow, why: "y".into() });
+    }
+    lab.tell(1, Word::Posted { webhook: "h".into(), outcome: Ok(3) });
+    lab.tell(2, Word::Posted { webhook: "h".into(), outcome: Err("e".into()) });
+    lab.order(Order::Hooks);
+    lab.order(Order::Events { after: Some(1), limit: 1, filter });
+    let switched = Spec { name: "t".into(), ..spec(Style::Passive) };
+    for spec in [Spec { name: "t".into(), ..spec(Style::First) }, switched] {
+        lab.ask(None, Request::Apply { spec, secret: Digest::default(), seed: None }).unwrap();
+    }
+    lab
+}
