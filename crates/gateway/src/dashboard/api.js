@@ -53,6 +53,15 @@ export function failure(error) {
   return error instanceof Failure ? error : new Failure(0, String(error));
 }
 
+/**
+ * Why a read failed. The gateway's words for a timeout are long, and are about retrying a write.
+ * @param {unknown} error
+ */
+export function unread(error) {
+  const { status: code, message } = failure(error);
+  return code === 504 ? "too few nodes answer" : message;
+}
+
 let token = "";
 try {
   token = sessionStorage.getItem(TOKEN) || "";

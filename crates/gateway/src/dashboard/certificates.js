@@ -18,9 +18,9 @@ export async function refreshCertificates() {
     show("");
     return true;
   } catch (error) {
-    const { status, message } = api.failure(error);
+    const { status } = api.failure(error);
     if (status === 404) showNoAuthority();
-    else show(message);
+    else show(api.unread(error));
     return status === 404;
   }
 }

@@ -92,7 +92,7 @@ function advice(status, stale) {
     const [tone, name] = URGENCY[urgency] || ["note", words(urgency)];
     // Keyed by the command too, as that is where the focus can be.
     return h("li", { key: command || text }, badge(tone, name),
-      h("div", {}, h("p", {}, text.charAt(0).toUpperCase() + text.slice(1)), command && copyable(command)));
+      h("div", {}, h("p", {}, text), command && copyable(command)));
   });
   const rest = items.slice(ADVICE_SHOWN);
   return h("div", { id: "advice" },
@@ -126,8 +126,10 @@ function copyable(command) {
 
 /** @param {Status} status @param {Controls} controls */
 export function showNodes(status, controls) {
+  // A cluster that has stopped still names its last leader, which may be among the dead.
+  const leader = status.health === "unavailable" ? null : status.leader;
   render("nodes-note",
-    status.leader === null ? "no leader" : `node ${status.leader} leads epoch ${number(status.epoch)}`,
+    leader === null ? "no leader" : `node ${leader} leads epoch ${number(status.epoch)}`,
     !controls.allowed && h("span", {}, " · controls need a gateway started with ", h("code", {}, "--token-file")));
   render("node-list", status.nodes.map((node) => {
     const [tone, name] = NODE[node.verdict || node.state] || ["idle", words(node.verdict || node.state)];
@@ -137,7 +139,7 @@ export function showNodes(status, controls) {
     return h("li", { key: node.id, class: "card node", "data-tone": tone, "data-node": node.id },
       h("div", { class: "line-up" },
         h("h3", {}, `Node ${node.id}`),
-        node.id === status.leader && h("span", { key: "leader", class: "tag accent" }, "Leader"),
+        node.id === leader && h("span", { key: "leader", class: "tag accent" }, "Leader"),
         node.standing !== "active" && h("span", { key: "standing", class: "tag" }, words(node.standing)),
         badge(tone, name)),
       h("p", { class: "quiet" }, node.address, node.zone && ` · zone ${node.zone}`),

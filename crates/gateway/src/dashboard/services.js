@@ -43,6 +43,14 @@ function condition(service) {
   return ["good", "Protected"];
 }
 
+/**
+ * The gateway lists a replacement last, which would move its row from under the pointer.
+ * @param {Copy[]} copies
+ */
+function byNode(copies) {
+  return [...copies].sort((a, b) => a.node - b.node);
+}
+
 /** @param {Copy} copy @returns {[Tone, string]} */
 function copyCondition({ state, band }) {
   if (state !== "serving") return ["busy", words(state)];
@@ -83,7 +91,7 @@ export function showServices(services, age, controls) {
       return h("article", { key: service.name, class: "service", "data-service": service.name },
         h("h3", {}, h("button", { type: "button", "aria-expanded": String(open), onclick },
           heading(service, age === null), badge(age === null ? tone : "idle", state))),
-        open && details(service, age === null, controls));
+        open && details(service, age, controls));
     }),
     found.length > SHOWN && h("button", {
       type: "button",
@@ -106,7 +114,7 @@ function heading({ name, protocol, style, copies, margin, warnings }, live) {
   return [
     h("span", { class: "name" },
       h("strong", {}, name), " ", h("span", { class: "quiet" }, about.filter(Boolean).join(" · "))),
-    h("span", { class: "chips" }, copies.map((copy) => {
+    h("span", { class: "chips" }, byNode(copies).map((copy) => {
       const [tone, state] = copyCondition(copy);
       const label = `Node ${copy.node}: ${state.toLowerCase()}`;
       return h("span", { key: copy.node, class: "chip", role: "img", title: label, "aria-label": label },
@@ -116,8 +124,9 @@ function heading({ name, protocol, style, copies, margin, warnings }, live) {
   ];
 }
 
-/** @param {Service} service @param {boolean} live @param {Controls} controls */
-function details(service, live, controls) {
+/** @param {Service} service @param {number | null} age @param {Controls} controls */
+function details(service, age, controls) {
+  const live = age === null;
   const killable = controls.allowed && controls.dev && live;
   const incidents = [...service.incidents].sort((a, b) => a.age_ms - b.age_ms).slice(0, INCIDENTS_SHOWN);
   /** @param {Tone} tone @param {string} text */
@@ -138,7 +147,7 @@ function details(service, live, controls) {
     service.warnings.map((warning) => h("p", { key: warning, class: "remark" }, icon("warn"), warning)),
     service.copies.length > 0 && table("Copies",
       ["Copy on", "State", "Role", "Latency", "Generation", "Process", ...(killable ? [""] : [])],
-      service.copies.map((copy) => ({
+      byNode(service.copies).map((copy) => ({
         key: copy.node,
         cells: [`Node ${copy.node}`, state(...copyCondition(copy)), copy.role, latency(copy.latency_ms),
           String(copy.generation), copy.pid === null ? "–" : String(copy.pid), ...(killable ? [kill(copy)] : [])],
@@ -152,8 +161,8 @@ function details(service, live, controls) {
           asked.detail || "–"],
       }))),
     incidents.length > 0 && table("Incidents", ["Latest incidents", "When", "Detail"],
-      incidents.map(({ kind, node, age_ms: age, detail }) => ({
+      incidents.map(({ kind, node, age_ms: ago, detail }) => ({
         key: `${kind} ${node} ${detail}`,
-        cells: [`${words(kind)}${node === null ? "" : ` on node ${node}`}`, `${span(age)} ago`, detail],
+        cells: [`${words(kind)}${node === null ? "" : ` on node ${node}`}`, `${span(ago + (age || 0))} ago`, detail],
       }))));
 }

@@ -8,7 +8,7 @@ const SHOWN = 200;
 const SEVERITIES = ["info", "warning", "critical"];
 /** @type {Record<string, import("./dom.js").Tone>} */
 const TONES = { info: "note", warning: "warn", critical: "bad" };
-const RECOVERIES = ["protected", "satisfied", "node-back", "upgraded"];
+const RECOVERIES = ["protected", "satisfied", "node-back", "watch-up", "upgraded"];
 
 /** @type {api.Entry[]} */
 let entries = [];
@@ -24,7 +24,7 @@ export async function refreshEvents() {
     after = after !== null && page.last < after ? null : page.last;
     problem = "";
   } catch (error) {
-    problem = api.failure(error).message;
+    problem = api.unread(error);
     // What answers next may be a new cluster, whose numbers start again.
     after = null;
   }
