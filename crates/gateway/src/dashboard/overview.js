@@ -148,7 +148,7 @@ export function showNodes(status, controls) {
         figure("Checkpoint", node.checkpoint),
         figure("Copies", status.health === "unavailable" ? null : copies.length)),
       node.detail && h("p", { key: "detail", class: "detail" }, node.detail),
-      kinds.size > 0 && h("a", { href: "#faults", class: "bad" }, icon("bad"), ` Fault: ${[...kinds].join(", ")}`),
+      kinds.size > 0 && h("a", { href: "#faults", class: "bad" }, icon("bad"), `Fault: ${[...kinds].join(", ")}`),
       controls.allowed && h("div", { key: "actions", class: "actions" }, nodeActions(node, controls)));
   }));
 }
