@@ -2,7 +2,7 @@
 """Measures hosted servers beside the same servers reached directly, on this machine.
 
 It needs Linux, cargo, Redis and omniORB (Debian: redis-server omniidl libomniorb4-dev g++ make).
-Name parts to run only those: redis, lone, corba, failover, flat, hedged.
+Name parts to run only those: redis, lone, corba, failover, repair, idle, flat, hedged.
 """
 
 import http.client
@@ -111,10 +111,13 @@ def redis() -> None:
             print(f"SETs a second, {name}: {runs}")
 
 
+def gateway_port(cluster: Hosting) -> int:
+    return int(cluster.ask("status")["nodes"][0]["address"].split(":")[1]) - 1
+
+
 def store_writer(cluster: Hosting) -> Callable[[], float]:
-    gateway = int(cluster.ask("status")["nodes"][0]["address"].split(":")[1]) - 1
     put = b"PUT /v1/kv/k HTTP/1.1\r\nHost: localhost\r\nContent-Length: 1\r\n\r\nv"
-    return asker(gateway, put, b"\r\n\r\n")
+    return asker(gateway_port(cluster), put, b"\r\n\r\n")
 
 
 def lone() -> None:
@@ -173,6 +176,46 @@ def failover() -> None:
         print(f"longest request when the primary's {victim} dies: {gaps} ms; else {usual:.1f} ms")
 
 
+def repair() -> None:
+    bank = [sys.executable, str(ROOT / "examples/bank/bank.py"), "--port", "{port}"]
+    with fresh() as cluster:
+        cluster.host("http", bank, '[state]\nget = "GET /state"\nset = "PUT /state"')
+        stream = http.client.HTTPConnection("127.0.0.1", gateway_port(cluster))
+        stream.request("GET", "/v1/events?follow&kind=exited,protected")
+        events, taken = stream.getresponse(), []
+        events.readline()
+        for _ in range(10):
+            pid = cluster.copies()[0]["pid"]
+            began = time.perf_counter()
+            os.kill(pid, signal.SIGKILL)
+            for kind in ("exited", "protected"):
+                while json.loads(events.readline()).get("kind") != kind:
+                    pass
+                taken.append(round(1000 * (time.perf_counter() - began)))
+        print(f"a killed copy is reported after {sorted(taken[::2])} ms")
+        print(f"protection is back after {sorted(taken[1::2])} ms")
+
+
+def idle() -> None:
+    def seconds(pid: int) -> float:
+        fields = Path(f"/proc/{pid}/stat").read_text().rsplit(")", 1)[1].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    with fresh() as cluster:
+        file = cluster.folder / "service.toml"
+        for number in range(200):
+            command = json.dumps([*REDIS, "{port}", "--hz", "1"])
+            file.write_text(f'name = "s{number}"\nprotocol = "redis"\ncommand = {command}')
+            cluster.ask("service", "apply", str(file))
+        if sum(service["protected"] for service in cluster.ask("service", "list")) != 200:
+            raise BenchError("not all services are protected")
+        time.sleep(5)
+        before = sum(map(seconds, cluster.pids))
+        time.sleep(30)
+        share = (sum(map(seconds, cluster.pids)) - before) / 30
+        print(f"200 idle services of three copies cost the four nodes {share:.1%} of a core")
+
+
 def flat() -> None:
     with fresh() as cluster:
         port = cluster.host("redis", [*REDIS, "{port}"])
@@ -226,7 +269,7 @@ def hedged() -> None:
 def main() -> None:
     if sys.argv[1:2] == ["--work"]:
         ThreadingHTTPServer(("127.0.0.1", int(sys.argv[2])), Worker).serve_forever()
-    parts = {part.__name__: part for part in (redis, lone, corba, failover, flat, hedged)}
+    parts = {part.__name__: part for part in (redis, lone, corba, failover, repair, idle, flat, hedged)}
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(__doc__)
     for name in sys.argv[1:] or parts:

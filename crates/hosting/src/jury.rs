@@ -65,6 +65,8 @@ struct Trial<T> {
     request: Bytes,
     /// Known only of a request that is never sent again.
     position: Option<u64>,
+    /// Whether the style in which it was opened gives no reply for a copy that has ended.
+    can_be_lost: bool,
     /// Those whose word has counted at any time since it was opened.
     jurors: BTreeSet<NodeId>,
     ballots: BTreeMap<NodeId, Ballot>,
@@ -118,7 +120,9 @@ impl<T> Jury<T> {
     pub fn open(&mut self, number: u64, belief: Option<Belief>, request: Bytes, token: T) {
         let belief = belief.unwrap_or(details::belief(self.card.spec.rules.style));
         let (jurors, ballots) = (jurors(&self.card, belief).collect(), BTreeMap::new());
-        self.open.insert(number, Trial { token, belief, request, position: None, jurors, ballots });
+        let can_be_lost = !self.card.spec.rules.style.replays();
+        let trial = Trial { token, belief, request, position: None, can_be_lost, jurors, ballots };
+        self.open.insert(number, trial);
     }
 
     /// Gives up on a trial. Returns whether enough copies replied, and yet disagreed.
@@ -196,7 +200,10 @@ impl<T> Jury<T> {
     fn is_lost(&self, trial: &Trial<T>) -> bool {
         let Card { spec, seats, .. } = &self.card;
         let came_later = |position| seats.iter().all(|seat| seat.since >= position);
-        !spec.rules.style.replays() && !seats.is_empty() && trial.position.is_some_and(came_later)
+        trial.can_be_lost
+            && !spec.rules.style.replays()
+            && !seats.is_empty()
+            && trial.position.is_some_and(came_later)
     }
 
     fn take(&mut self, number: u64) -> Option<Trial<T>> {

@@ -252,7 +252,7 @@ fn attend(
 fn describe(status: io::Result<ExitStatus>) -> String {
     match status.map(|status| (status.code(), status.signal())) {
         Ok((Some(code), _)) => format!("exited with status {code}"),
-        Ok((None, signal)) => format!("killed by signal {}", signal.unwrap_or_default()),
+        Ok((None, signal)) => format!("was killed by signal {}", signal.unwrap_or_default()),
         Err(error) => format!("ended for an unknown reason: {error}"),
     }
 }

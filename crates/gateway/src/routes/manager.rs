@@ -83,11 +83,13 @@ impl Source for History {
 }
 
 pub(super) async fn require(mut call: Call) -> Answer {
+    call.may_control()?;
     let (client, wanted) = (call.client()?, json_body::<Wanted>(&mut call).await?);
     Ok(Json(client.require(&call.segment(3)?, &call.segment(5)?, &wanted).await?).into_response())
 }
 
 pub(super) async fn withdraw(mut call: Call) -> Answer {
+    call.may_control()?;
     let order = Order::Require {
         service: call.segment(3)?,
         requester: call.segment(5)?,

@@ -111,6 +111,8 @@ impl<S: Surroundings> Tenure<'_, S> {
         if rules.style.replays() && backlog > Some(self.through.get()) {
             self.reach(Phase::CatchingUp).await?;
         }
+        // The snapshot may cover everything, and the log must still hear how far this copy is.
+        self.progress.notify_one();
         loop {
             let (rank, rules, after) = (terms.rank(), terms.rules(), self.through.get());
             let executes = rules.executes(rank);

@@ -70,7 +70,7 @@ async fn a_failure_is_told_with_the_last_line() {
     }
     assert!(are_dead(&site.printed("pids")));
     assert!(process.pack_folder(1 << 20, None).await.unwrap_err().contains("has ended"));
-    assert_eq!(run(site.launch("kill -9 $$")).await, "killed by signal 9");
+    assert_eq!(run(site.launch("kill -9 $$")).await, "was killed by signal 9");
 }
 
 #[tokio::test]

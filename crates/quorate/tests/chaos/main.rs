@@ -15,3 +15,4 @@ mod nemesis;
 mod network;
 mod sandbox;
 mod storm;
+mod verdicts;

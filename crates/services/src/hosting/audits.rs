@@ -9,7 +9,7 @@ use quorate_protocol::{NodeId, Timestamp, codec};
 use quorate_replica::Refusal;
 
 use super::{
-    Finding, Testimony, Trouble,
+    Finding, Style, Testimony, Trouble,
     hosted::{Hosted, bump_version, clipped},
     layout::{self, Table},
     manager::{Event, Severity},
@@ -50,6 +50,9 @@ impl Hosted<'_, '_> {
         self.head.survived = self.head.survived.max(roster.agreed(self.head.rules.needed()));
         self.save_roster(&roster);
         self.keep_ticking();
+        if self.head.rules.style == Style::Restart {
+            self.end_handover(through)?;
+        }
         let votes = self.head.rules.style.votes();
         let is_upgrading = !digests.is_empty() && self.plan()?.upgrade().is_some();
         if digests.is_empty() || !votes && !is_upgrading {
@@ -77,6 +80,13 @@ impl Hosted<'_, '_> {
         }
         if is_upgrading && self.compare_versions(&said)? || !votes {
             return Ok(());
+        }
+        if is_upgrading {
+            // One version must not outvote the other.
+            let plan = self.plan()?;
+            let is_new =
+                |node| roster.seats.iter().any(|it| it.node == node && plan.runs_new_version(it));
+            said.values_mut().for_each(|said| said.retain(|it| is_new(it.0) == is_new(node)));
         }
         self.judge(&said)
     }

@@ -63,6 +63,7 @@ impl Hosted<'_, '_> {
             && self.head.rules.style.replays()
             && self.head.vain_marks == 0
             && self.head.fresh_bytes >= enough
+            && !self.is_saved_for_switch()?
         {
             self.mark(false)?;
         }
@@ -85,7 +86,7 @@ impl Hosted<'_, '_> {
         };
         // With nothing new, a mark that has failed a few times would only fail again.
         let due = due.filter(|_| head.vain_marks < 4 || head.last > head.marked.0 || is_pressed);
-        if due.is_some_and(|due| due <= now) {
+        if due.is_some_and(|due| due <= now) && !self.is_saved_for_switch()? {
             self.mark(is_pressed)?;
         }
         Ok(due.is_some())

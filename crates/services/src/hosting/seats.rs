@@ -14,7 +14,7 @@ use super::{
     Cause, Entry, Phase, Seat, Style, Trouble, Verdict, Work,
     hosted::{Hosted, bump_version, clipped},
     layout::{self, Table},
-    manager::{Event, NodeRecord, Severity, Standing, nodes},
+    manager::{Event, NodeRecord, Severity, Standing, nodes, watches},
     read,
 };
 
@@ -22,6 +22,8 @@ use super::{
 const START_TICKS: u32 = 600;
 /// Beyond the service's timeout, for a copy that the others have left behind.
 const LAG_TICKS: u64 = 10;
+/// For a node whose copies have at least served.
+const FREE_STRIKES: u32 = 16;
 const STRIKE_LIFE: Duration = Duration::from_secs(120);
 const LONGEST_BAN: Duration = Duration::from_secs(30);
 
@@ -66,6 +68,7 @@ pub(super) fn note_absent(
         return Ok(());
     }
     nodes::give_verdicts(context, quorums)?;
+    watches::recount(context, quorums)?;
     for id in read::ids(context.view()) {
         Hosted::with(context, quorums, id, |hosted| {
             for seat in hosted.roster()?.seats {
@@ -147,9 +150,20 @@ impl Hosted<'_, '_> {
         address: String,
     ) -> Result<(), Refusal> {
         let mut roster = self.roster()?;
-        for seat in roster.seats.iter_mut().filter(|seat| seat.node == node) {
-            let address = address[..address.floor_char_boundary(64)].to_owned();
-            (seat.phase, seat.pid, seat.address, seat.stalls) = (phase, pid, address, 0);
+        let seat =
+            roster.seats.iter_mut().find(|it| it.node == node).ok_or_else(layout::missing)?;
+        let before = std::mem::replace(&mut seat.phase, phase);
+        (seat.pid, seat.address) = (pid, address[..address.floor_char_boundary(64)].to_owned());
+        if phase != before {
+            seat.stalls = 0;
+        }
+        // A node that restarts goes back once. Doing so without end would flood the history.
+        if phase < before && !roster.add_strike(node, self.context.time(), FREE_STRIKES).is_zero() {
+            let detail = "its copy keeps starting again";
+            self.note(Event::new(Severity::Warning, "failed", detail).on(node).seen_by([node]))?;
+            self.save_roster(&roster);
+            self.unseat(node, Some(FREE_STRIKES))?;
+            return self.fill();
         }
         self.save_roster(&roster);
         self.keep_ticking();
@@ -182,7 +196,10 @@ impl Hosted<'_, '_> {
         if self.note_end_in_upgrade(node, &clipped(why))? {
             return Ok(());
         }
-        self.unseat(node, Some(if has_served || at.is_some() { 16 } else { 0 }))?;
+        if at.is_some() {
+            self.end_handover(u64::MAX)?;
+        }
+        self.unseat(node, Some(if has_served || at.is_some() { FREE_STRIKES } else { 0 }))?;
         match at {
             Some(position) if !self.head.rules.style.replays() => self.fill_from(position),
             Some(position) if is_to_blame && self.is_fatal(node, position, roster.lives)? => {
@@ -242,8 +259,19 @@ impl Hosted<'_, '_> {
 
     pub(super) fn reseat_from(&mut self, since: u64) -> Result<(), Refusal> {
         self.save_roster(&Roster { lives: self.roster()?.lives, ..Roster::default() });
+        let mut plan = self.plan()?;
+        plan.handover = Some((since, self.head.last)).filter(|(since, last)| since < last);
+        self.save_plan(&plan);
         self.publish();
         self.fill_from(since)
+    }
+
+    /// A copy has run the entries up to `through`, so no other is to run them again.
+    pub(super) fn end_handover(&mut self, through: u64) -> Result<(), Refusal> {
+        let mut plan = self.plan()?;
+        plan.handover.take_if(|(_, last)| *last <= through);
+        self.save_plan(&plan);
+        Ok(())
     }
 
     pub(super) fn is_on_trial(&self, node: NodeId) -> Result<bool, Refusal> {
@@ -261,8 +289,11 @@ impl Hosted<'_, '_> {
         if vacancies == 0 {
             return Ok(());
         }
+        let since = plan.handover.map_or(since, |it| it.0);
         if roster.seats.is_empty() && !rules.style.replays() {
-            self.head.writes_before = self.head.writes;
+            if plan.handover.is_none() {
+                self.head.writes_before = self.head.writes;
+            }
             let open = read::open_cases(self.context.view(), self.id, 0);
             for position in open.take_while(|it| *it <= since).take(256).collect::<Vec<_>>() {
                 self.close_case(position, Verdict::Unknown("the copy ended".into()))?;

@@ -126,6 +126,9 @@ impl Hosted<'_, '_> {
     /// Drops what nobody waits for any more and no new copy would run.
     fn drop_unwanted(&mut self) -> Result<bool, Refusal> {
         let rules = self.head.rules;
+        if !rules.style.replays() && self.plan()?.handover.is_some() {
+            return Ok(true);
+        }
         let life = Duration::from_millis(rules.deadline_ms) + GRACE;
         let (after, mut budget) = (self.head.reads_dropped.max(self.head.dropped), DROPPED_BYTES);
         let is_stale = |(_, entry): &(u64, Entry)| {

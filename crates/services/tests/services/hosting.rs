@@ -92,7 +92,7 @@ impl Lab {
         self.seats().iter().map(|seat| seat.node.0).collect()
     }
 
-    fn head(&self) -> Head {
+    pub(crate) fn head(&self) -> Head {
         read::head(self.sandbox.view::<Hosting>(), ID).unwrap()
     }
 
@@ -218,7 +218,11 @@ fn an_upload_is_used_once_and_whole_and_removal_leaves_nothing() {
     lab.ask(None, Request::Remove { name: "s".into() }).unwrap();
     lab.sandbox.advance(Duration::from_secs(601));
     let rows: Vec<_> = lab.sandbox.view::<Hosting>().scan(&[], &[]).collect();
-    assert!(rows.iter().all(|(key, row)| key.len() <= 3 && row.len() == 1), "{rows:?}");
+    let is_event = |key: &[u8]| key[0] == b'e';
+    assert!(
+        rows.iter().all(|(key, row)| is_event(key) || key.len() <= 3 && row.len() == 1),
+        "{rows:?}"
+    );
 }
 
 #[test]

@@ -210,6 +210,82 @@ fn an_upgrade_never_has_too_few_copies_and_is_undone_if_it_disagrees_or_keeps_en
 }
 
 #[test]
+fn a_trial_ends_only_once_the_new_copy_has_kept_up_and_no_version_outvotes_the_other() {
+    let mut lab = Lab::new(spec(Style::First));
+    lab.upgrade(Style::First);
+    lab.submit();
+    lab.settle(30);
+    assert_eq!(lab.card().on_trial, Some(NodeId(3)));
+
+    for order in [[0, 1, 2, 3], [3, 2, 1, 0]] {
+        let mut lab = Lab::new(spec(Style::Voting));
+        lab.upgrade(Style::Voting);
+        while lab.card().upgrade.unwrap().lives.len() < 2 {
+            lab.settle(1);
+        }
+        lab.submit();
+        let Card { seats, upgrade, .. } = lab.card();
+        let digest = |seat: &Seat| u64::from(upgrade.as_ref().unwrap().lives.contains(&seat.life));
+        lab.audit(1, &order.map(|rank| (seats[rank].node.0, digest(&seats[rank]))));
+        assert_eq!((lab.of_kind("rolled-back").len(), lab.of_kind("wrong-reply").len()), (1, 0));
+    }
+}
+
+#[test]
+fn the_writes_that_follow_a_restart_copys_snapshot_wait_for_a_successor_that_starts() {
+    let mut lab = Lab::new(spec(Style::Restart));
+    lab.order(Order::Policy(Some(vec![Rule {
+        source: None,
+        kind: None,
+        at_least: Severity::Info,
+        action: Action::Bar,
+    }])));
+    lab.order(report("rootkit", Severity::Critical, 1));
+    assert_eq!((lab.nodes(), lab.of_kind("draining").len()), (vec![1], 1));
+    let mark = lab.head().last;
+    lab.submit();
+    let image = Some(Parcel::Inline("i".into()));
+    lab.see(1, Observation::Imaged { mark, digest: Digest::default(), image }).unwrap();
+    lab.sandbox.advance(Duration::from_secs(60));
+    let failure = |lab: &mut Lab| {
+        let ended = Observation::Ended {
+            at: None,
+            is_to_blame: false,
+            cause: Cause::NotStarted,
+            why: "no".into(),
+        };
+        lab.see(lab.nodes()[0], ended).unwrap();
+        (lab.card().seats[0].since, lab.head().dropped)
+    };
+    assert_eq!(failure(&mut lab), (mark, 0));
+    lab.see(lab.nodes()[0], Observation::Audit { through: mark + 1, digests: vec![] }).unwrap();
+    lab.settle(2);
+    assert_eq!(failure(&mut lab), (mark + 1, mark + 1));
+}
+
+#[test]
+fn a_node_cannot_flood_the_history_by_starting_again_and_again() {
+    let mut lab = Lab::new(spec(Style::Voting));
+    for phase in [Phase::Starting, Phase::Serving].repeat(100) {
+        drop(lab.see(3, Observation::Reached { phase, pid: 7, address: "a".into() }));
+    }
+    assert!(lab.nodes() == [1, 2, 4] && lab.events(Filter::default()).len() < 40);
+}
+
+#[test]
+fn a_tie_over_a_watch_is_broken_when_a_node_falls_silent() {
+    let mut lab = Lab::new(spec(Style::Voting));
+    let watch = Watch { target: "t".into(), every_ms: 100, slow_ms: 1, timeout_ms: 100 };
+    lab.order(Order::Watch { name: "w".into(), watch: Some(watch) });
+    for (node, sight) in (1..).zip([Sight::Up, Sight::Up, Sight::Down, Sight::Down]) {
+        lab.tell(node, Word::Probed { watch: "w".into(), sight, why: "w".into() });
+    }
+    assert!(lab.of_kind("watch-down").is_empty());
+    (2..=3).for_each(|node| drop(lab.ask(Some(node), Request::Absent(vec![NodeId(1)]))));
+    assert_eq!(lab.of_kind("watch-down").len(), 1);
+}
+
+#[test]
 fn one_node_gets_no_verdict_and_no_eviction_whatever_it_says() {
     let mut lab = Lab::new(spec(Style::Voting));
     let watch = Watch { target: "t".into(), every_ms: 100, slow_ms: 1, timeout_ms: 100 };

@@ -1,24 +1,19 @@
 //! What a node does for the manager besides running copies. Each duty follows from the log's state,
 //! and speaks only when what it sees differs from what the log has of it.
 
+mod knocks;
 mod probes;
 mod reach;
 mod webhooks;
 
-use std::{collections::BTreeMap, io::ErrorKind, path::Path, time::Duration};
+use std::{collections::BTreeMap, path::Path, time::Duration};
 
-use futures_util::future::join_all;
 use quorate_client::{Client, config::Address};
 use quorate_hosting::Details;
 use quorate_protocol::NodeId;
 use quorate_replica::View;
-use quorate_services::hosting::{
-    Hosting, Request,
-    manager::{Silence, Word},
-    read,
-};
+use quorate_services::hosting::{Card, Hosting, Request, manager::Word, read};
 use tokio::{
-    net::TcpStream,
     sync::watch,
     task::{AbortHandle, JoinSet},
     time::{sleep, timeout},
@@ -27,12 +22,8 @@ use tokio::{
 use super::catalogue;
 use crate::window::Window;
 
-/// A process that is dying may accept connections for a moment.
-const FIRST_KNOCK: Duration = Duration::from_millis(50);
-const KNOCK_GAP: Duration = Duration::from_secs(1);
-const KNOCK_PATIENCE: Duration = Duration::from_secs(2);
-/// Between looks at the machine's load and the catalogue.
-const FITNESS_GAP: Duration = Duration::from_secs(5);
+/// Between looks at the machine's load and the catalogue: if the services have changed, and if not.
+const FITNESS_GAPS: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(5));
 
 #[derive(Clone, Debug)]
 pub(super) struct Duties {
@@ -76,7 +67,7 @@ impl Duties {
         unlinked: watch::Receiver<Vec<NodeId>>,
     ) {
         tokio::join!(
-            self.knock(peers, unlinked),
+            self.report_silences(peers, unlinked),
             self.report_fitness(folder),
             self.follow_orders()
         );
@@ -107,41 +98,6 @@ impl Duties {
         }
     }
 
-    /// Finds what is at the address of each node to which there is no link.
-    async fn knock(
-        &self,
-        peers: &BTreeMap<NodeId, Address>,
-        mut unlinked: watch::Receiver<Vec<NodeId>>,
-    ) {
-        let (me, mut before) = (self.me, Vec::new());
-        loop {
-            sleep(FIRST_KNOCK).await;
-            let silent = unlinked.borrow_and_update().clone();
-            let knocks =
-                peers.iter().filter(|it| silent.contains(it.0)).map(async |(peer, address)| {
-                    let silence =
-                        match timeout(KNOCK_PATIENCE, TcpStream::connect(address.as_str())).await {
-                            Ok(Ok(_)) => Silence::Accepts,
-                            Ok(Err(error)) if error.kind() == ErrorKind::ConnectionRefused => {
-                                Silence::Refuses
-                            }
-                            _ => Silence::Unreachable,
-                        };
-                    (*peer, silence)
-                });
-            let mut found = join_all(knocks).await;
-            // One that is just starting accepts too.
-            let earlier = std::mem::replace(&mut before, found.clone());
-            found.retain(|it| it.1 != Silence::Accepts || earlier.contains(it));
-            let recorded = self
-                .look(move |view| read::nodes(view).remove(&me).unwrap_or_default().silences)
-                .await;
-            let is_told = recorded == found || self.tell(Word::Silences(found)).await;
-            let pause = if silent.is_empty() && is_told { Duration::MAX } else { KNOCK_GAP };
-            drop(timeout(pause, unlinked.changed()).await);
-        }
-    }
-
     async fn report_fitness(&self, folder: &Path) {
         let (me, mut known, mut programs) = (self.me, 0, Vec::new());
         self.window.until(|view| read::ids(view).pop()).await;
@@ -154,10 +110,7 @@ impl Duties {
             };
             let (version, cards, recorded) = self.look(read).await;
             if let Some(cards) = cards {
-                let program = |card: &quorate_services::hosting::Card| {
-                    Some((card.id, Details::of(&card.spec).ok()?.program))
-                };
-                (known, programs) = (version, cards.iter().filter_map(program).collect());
+                (known, programs) = (version, cards.iter().filter_map(next_program).collect());
             }
             let listed = catalogue::names(folder);
             let lacks =
@@ -166,9 +119,17 @@ impl Duties {
             if (load, &lacks) != (recorded.load, &recorded.lacks) {
                 self.tell(Word::Fitness { load, lacks }).await;
             }
-            sleep(FITNESS_GAP).await;
+            sleep(FITNESS_GAPS.0).await;
+            let news = self.window.until(move |view| (read::version(view) != known).then_some(()));
+            _ = timeout(FITNESS_GAPS.1, news).await;
         }
     }
+}
+
+/// What a new copy of the service would run.
+fn next_program(card: &Card) -> Option<(u64, String)> {
+    let spec = card.upgrade.as_ref().map_or(&card.spec, |upgrade| &upgrade.spec);
+    Some((card.id, Details::of(spec).ok()?.program))
 }
 
 /// The last five minutes' load for each core, in whole numbers. It sticks a little to the `old` one.

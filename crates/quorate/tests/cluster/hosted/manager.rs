@@ -346,5 +346,6 @@ fn reports_requirements_and_the_event_stream_go_through_a_gateway() {
     ] {
         assert_eq!(http.send("POST", path, headers, "").status, status, "{path}");
     }
+    assert_eq!(["PUT", "DELETE"].map(|method| open.send(method, path, &[], "{}").status), [403; 2]);
     assert!(guarded.get("/").header("content-security-policy").contains("frame-ancestors 'none'"));
 }

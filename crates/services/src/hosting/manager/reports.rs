@@ -103,7 +103,15 @@ pub(super) fn receive(
     let others_out =
         records.iter().filter(|it| *it.0 != node && it.1.standing != Standing::Active).count();
     if action == Action::Bar && others_out < quorums.byzantine() + quorums.crashes() {
-        return nodes::stand(context, quorums, node, Standing::Barred, &why).map(|()| Action::Bar);
+        let mut is_needed = false;
+        for id in read::ids(context.view()) {
+            is_needed |= Hosted::with(context, quorums, id, |hosted| hosted.depends_on(node))?;
+        }
+        let (standing, done) = match is_needed {
+            true => (Standing::Drained, Action::Replace),
+            false => (Standing::Barred, Action::Bar),
+        };
+        return nodes::stand(context, quorums, node, standing, &why).map(|()| done);
     }
     let mut done = Action::Note;
     for id in named.map_or_else(|| read::ids(context.view()), |id| vec![id]) {
@@ -115,9 +123,17 @@ pub(super) fn receive(
 }
 
 impl Hosted<'_, '_> {
+    /// Whether the service would stop without the node's copy.
+    fn depends_on(&self, node: NodeId) -> Result<bool, Refusal> {
+        let (roster, rules) = (self.roster()?, self.head.rules);
+        let (own, others): (Vec<_>, Vec<_>) = roster.seats.iter().partition(|it| it.node == node);
+        let left = others.len() + roster.candidates(self).len();
+        Ok(!own.is_empty() && (rules.style == Style::Restart || left < rules.needed()))
+    }
+
     fn replace_if_safe(&mut self, node: NodeId, why: &str) -> Result<bool, Refusal> {
         let seats = self.roster()?.seats;
-        let is_safe = seats.iter().all(|seat| seat.phase == Phase::Serving)
+        let is_safe = seats.iter().all(|seat| seat.node == node || seat.phase == Phase::Serving)
             && seats.len() >= self.head.rules.size()
             && self.head.rules.style != Style::Restart;
         if !is_safe || seats.iter().all(|seat| seat.node != node) {

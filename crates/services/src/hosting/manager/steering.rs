@@ -73,6 +73,8 @@ pub(in crate::hosting) struct Plan {
     /// The lives of the seats that no longer count towards the service's size.
     pub(in crate::hosting) leaving: Vec<u64>,
     pub(super) paces: Vec<Pace>,
+    /// Under `restart`, the entries after a snapshot that the next copy is still to run.
+    pub(in crate::hosting) handover: Option<(u64, u64)>,
     /// When the rules last changed, and the last position then.
     pub(super) changed: (Timestamp, u64),
     /// How many copies protection takes.

@@ -16,7 +16,7 @@ use quorate_replica::Refusal;
 use serde::{Deserialize, Serialize};
 
 use super::{Event, Plan, Severity};
-use crate::hosting::{Applied, Phase, Rules, Seat, Spec, Style, code, hosted::Hosted};
+use crate::hosting::{Applied, Phase, Rules, Seat, Spec, Style, code, hosted::Hosted, read};
 
 /// Between one new copy and the next, after the first.
 const STEP_PAUSE: Duration = Duration::from_secs(1);
@@ -35,6 +35,8 @@ pub struct Upgrade {
     step: u16,
     /// Since when all have served.
     calm_since: Option<Timestamp>,
+    /// The last position when the pause ended, which the new copies must reach.
+    goal: Option<u64>,
     /// When the step began.
     since: Timestamp,
     /// The nodes on which the new version has ended, each up to twice.
@@ -115,6 +117,7 @@ impl Hosted<'_, '_> {
             lives: Vec::new(),
             step: 1,
             calm_since: None,
+            goal: None,
             since: self.context.time(),
             failures: Vec::new(),
         };
@@ -184,6 +187,14 @@ impl Hosted<'_, '_> {
         Ok(true)
     }
 
+    /// Then a further snapshot would only put the switch off.
+    pub(in crate::hosting) fn is_saved_for_switch(&self) -> Result<bool, Refusal> {
+        let saved = self.head.covered.0;
+        Ok(
+            matches!(self.plan()?.transition, Some(Transition::Switch { mark, .. }) if mark <= saved),
+        )
+    }
+
     pub(in crate::hosting) fn switch_if_saved(&mut self) -> Result<(), Refusal> {
         let mut plan = self.plan()?;
         let Some(Transition::Switch { spec, mark, .. }) = &mut plan.transition else {
@@ -229,7 +240,9 @@ impl Hosted<'_, '_> {
         let is_short = new.len() < upgrade.step.into() && next.is_some();
         upgrade.calm_since = upgrade.calm_since.or(Some(now)).filter(|_| is_whole && !is_short);
         let pause = if upgrade.step == 1 { trial } else { STEP_PAUSE };
-        let has_passed = upgrade.calm_since.is_some_and(|since| since + pause <= now);
+        let has_paused = upgrade.calm_since.is_some_and(|since| since + pause <= now);
+        upgrade.goal = upgrade.goal.or(Some(self.head.last)).filter(|_| has_paused);
+        let has_passed = upgrade.goal.is_some_and(|goal| self.have_run(&new, goal));
         if upgrade.since + pause + STEP_PATIENCE < now {
             return self
                 .abandon_transition("the copies have not all served for a long time")
@@ -245,20 +258,38 @@ impl Hosted<'_, '_> {
                 "all copies run the new version",
             ));
         } else if has_passed {
-            (upgrade.step, upgrade.calm_since, upgrade.since) = (upgrade.step + 1, None, now);
+            (upgrade.step, upgrade.since) = (upgrade.step + 1, now);
+            (upgrade.calm_since, upgrade.goal) = (None, None);
             self.retire_leavers(&plan)?;
             self.publish();
         }
         plan.leaving.extend(next.filter(|_| has_passed || is_short && is_whole));
         self.save_plan(&plan);
         self.fill()?;
-        // With no node to spare, the new copy can only take the old one's place.
-        let (seats, plan) = (self.roster()?.seats, self.plan()?);
+        self.make_room()
+    }
+
+    fn have_run(&mut self, seats: &[&Seat], position: u64) -> bool {
+        if self.head.roused < position {
+            self.rouse();
+        }
+        matches!(self.head.rules.style, Style::Passive | Style::Hedged)
+            || seats.iter().all(|seat| seat.through >= position)
+    }
+
+    /// With no node to spare, a new copy can only take an old one's place.
+    fn make_room(&mut self) -> Result<(), Refusal> {
+        let (seats, plan, now) = (self.roster()?.seats, self.plan()?, self.context.time());
         let is_stuck = !self.roster()?.has_bans(now)
             && !plan.is_whole(&seats, self.head.rules)
             && seats.iter().all(|it| it.phase == Phase::Serving);
         let leaver = seats.iter().rfind(|seat| !plan.stays(seat) && !plan.runs_new_version(seat));
         if let Some(leaver) = leaver.filter(|_| is_stuck && seats.len() >= self.head.rules.size()) {
+            let record = read::nodes(self.context.view()).remove(&leaver.node).unwrap_or_default();
+            if record.lacks.contains(&self.id) {
+                let why = format!("the catalogue of node {} lacks the new program", leaver.node.0);
+                return self.abandon_transition(&why).map(drop);
+            }
             self.unseat(leaver.node, None)?;
             self.fill()?;
         }

@@ -84,6 +84,40 @@ pub(super) fn note(
     check_label("a watch", name)?;
     let mut watched: Watched = context.load(key(name))?.ok_or_else(|| unknown("watch", name))?;
     watched.sights.insert(node, sight);
+    weigh(context, quorums, name, &mut watched, sight, why)?;
+    context.save(key(name), &watched);
+    Ok(())
+}
+
+/// A node that falls silent may have been what kept a verdict standing.
+pub(in crate::hosting) fn recount(
+    context: &mut Context<'_>,
+    quorums: Quorums,
+) -> Result<(), Refusal> {
+    for (name, mut watched) in read::watches(context.view()) {
+        for sight in [Sight::Up, Sight::Slow, Sight::Down] {
+            weigh(
+                context,
+                quorums,
+                &name,
+                &mut watched,
+                sight,
+                "so say most of the nodes that are heard",
+            )?;
+        }
+        context.save(key(&name), &watched);
+    }
+    Ok(())
+}
+
+fn weigh(
+    context: &mut Context<'_>,
+    quorums: Quorums,
+    name: &str,
+    watched: &mut Watched,
+    sight: Sight,
+    why: &str,
+) -> Result<(), Refusal> {
     let absent = nodes::absent(context.view(), quorums);
     let heard = || watched.sights.iter().filter(|it| !absent.contains_key(it.0));
     let backers = |sight| heard().filter(move |it| *it.1 == sight).map(|it| *it.0);
@@ -100,6 +134,5 @@ pub(super) fn note(
         history::record(context, event.seen_by(backers(sight)))?;
         watched.verdict = Some((sight, clipped(why)));
     }
-    context.save(key(name), &watched);
     Ok(())
 }
