@@ -152,7 +152,9 @@ def corba() -> None:
             for name, port in (("voting", hosted), ("direct", direct)):
                 for call in ("three", "forty_three"):
                     reference = f"corbaloc::1.2@127.0.0.1:{port}/Probe"
-                    said = subprocess.check_output([built / "client", reference, "time", call, "200"])
+                    said = subprocess.check_output(
+                        [built / "client", reference, "time", call, "200"]
+                    )
                     median = json.loads(said.splitlines()[0])["p50_ms"]
                     medians.setdefault(f"{name} {call}", []).append(median)
         for name, taken in medians.items():
@@ -269,7 +271,9 @@ def hedged() -> None:
 def main() -> None:
     if sys.argv[1:2] == ["--work"]:
         ThreadingHTTPServer(("127.0.0.1", int(sys.argv[2])), Worker).serve_forever()
-    parts = {part.__name__: part for part in (redis, lone, corba, failover, repair, idle, flat, hedged)}
+    parts = {
+        part.__name__: part for part in (redis, lone, corba, failover, repair, idle, flat, hedged)
+    }
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(__doc__)
     for name in sys.argv[1:] or parts:

@@ -145,13 +145,20 @@ impl NodeBuilder {
     }
 }
 
+/// If a frozen node's queue of connections is full before its peers knock, it seems to be cut off.
+const BACKLOG: i32 = 4096;
+
 /// `setting` is the key of `node.toml` that chooses another address.
 pub(crate) fn listen(
     me: NodeId,
     address: &Address,
     setting: &str,
 ) -> Result<TcpListener, NodeError> {
-    TcpListener::bind(address.as_str()).map_err(|error| {
+    let bind = || {
+        let listener = TcpListener::bind(address.as_str())?;
+        socket2::SockRef::from(&listener).listen(BACKLOG).map(|()| listener)
+    };
+    bind().map_err(|error| {
         let remedy = match error.kind() {
             io::ErrorKind::AddrInUse => "stop the program that is using the port".to_owned(),
             _ => format!("set `{setting}` in node.toml to an address of this machine"),

@@ -1,6 +1,9 @@
 //! The dashboard under Chromium, and the alert rules under `promtool`.
 
-use crate::example::{Example, PYTHON, examples};
+use crate::{
+    example::{Example, PYTHON, examples},
+    harness::{Cluster, wait_for},
+};
 
 #[test]
 fn the_dashboard_shows_a_killed_node_and_keeps_markup_as_text() {
@@ -31,8 +34,13 @@ fn the_alert_rules_pass_their_tests_and_name_only_metrics_that_exist() {
 
     cluster.run("service require bank --crashes 1").ok();
     cluster.run(&format!("watch add gateway tcp://{}", cluster.http.address)).ok();
+    let lying = Cluster::start_with("--fault 2=lie");
+    let accusing = wait_for("the liar is accused", || {
+        lying.http.send("POST", "/v1/kv/n?add=1", &[], "").ok();
+        Some(lying.http.get("/metrics").ok()).filter(|it| it.contains(r#"kind="wrong-reply""#))
+    });
     let (metrics, rules) = (
-        cluster.http.get("/metrics").ok(),
+        cluster.http.get("/metrics").ok() + &accusing,
         std::fs::read_to_string(folder.join("alerts.yml")).unwrap(),
     );
     let named = rules

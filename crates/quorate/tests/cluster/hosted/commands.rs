@@ -85,7 +85,7 @@ fn apply_changes_lists_and_removes_and_says_why_a_copy_does_not_start() {
     cluster.describe("app", 6, "other", "style = 'leader'");
     assert_eq!(cluster.run("service apply app.toml --json").json()["outcome"], "changed");
     cluster.describe("app", 6, "broken", "style = 'restart'");
-    cluster.run("service apply app.toml").fails(1, "cannot change from `leader` to `restart`");
+    cluster.run("service apply app.toml").fails(1, "`leader` to `restart` only by a snapshot");
     assert!(
         !fs::read_to_string(cluster.path(".quorate/node-1/programs.toml"))
             .unwrap()
