@@ -130,6 +130,17 @@ fn protection_is_raised_and_lowered_a_node_drained_and_the_program_upgraded_with
 }
 
 #[test]
+fn an_idle_service_is_upgraded_from_a_snapshot_that_covers_all_of_its_requests() {
+    let (cluster, rest) = (Cluster::start(), format!("{READS}{HOOKS}"));
+    let door = cluster.host("app", 6, "", &rest);
+    door.ask("POST /add");
+    cluster.run("service export app out --timeout 60s").ok();
+    cluster.host("app", 6, "second", &rest);
+    assert_eq!((cluster.events("--kind upgraded").len(), door.count()), (1, 1));
+    assert!(cluster.events("--kind missing").is_empty());
+}
+
+#[test]
 fn the_style_is_switched_under_load_with_no_failed_request() {
     let cluster = Cluster::start();
     let host =
