@@ -217,6 +217,14 @@ fn a_trial_ends_only_once_the_new_copy_has_kept_up_and_no_version_outvotes_the_o
     lab.settle(30);
     assert_eq!(lab.card().on_trial, Some(NodeId(3)));
 
+    // Of two old voters one may be faulty, so a new copy that has taken the third's place must vote.
+    let mut lab = Lab::new(spec(Style::Voting));
+    lab.stand(4, Standing::Barred);
+    lab.upgrade(Style::Voting);
+    lab.settle(2);
+    let Card { seats, upgrade, on_trial, .. } = lab.card();
+    assert_eq!((seats.len(), upgrade.unwrap().lives.len(), on_trial), (3, 1, None));
+
     for order in [[0, 1, 2, 3], [3, 2, 1, 0]] {
         let mut lab = Lab::new(spec(Style::Voting));
         lab.upgrade(Style::Voting);

@@ -86,9 +86,10 @@ impl Plan {
         self.upgrade().is_some_and(|it| it.lives.contains(&seat.life))
     }
 
-    /// The node whose replies nobody believes yet, as long as the others' will do.
+    /// The node whose replies nobody believes yet, as long as the others can outvote their liars.
     pub(in crate::hosting) fn on_trial(&self, seats: &[Seat], rules: Rules) -> Option<NodeId> {
-        self.upgrade().filter(|it| it.step == 1 && seats.len() > rules.needed())?;
+        let enough = rules.needed() + usize::from(rules.wrong);
+        self.upgrade().filter(|it| it.step == 1 && seats.len() > enough)?;
         seats.iter().skip(1).find(|seat| self.runs_new_version(seat)).map(|seat| seat.node)
     }
 
@@ -273,8 +274,11 @@ impl Hosted<'_, '_> {
         if self.head.roused < position {
             self.rouse();
         }
-        matches!(self.head.rules.style, Style::Passive | Style::Hedged)
-            || seats.iter().all(|seat| seat.through >= position)
+        // The copy on trial has cast no votes, so no old one may leave while it owes any.
+        let oldest_case = read::open_cases(self.context.view(), self.id, 0).next();
+        let keeps_up = matches!(self.head.rules.style, Style::Passive | Style::Hedged)
+            || seats.iter().all(|seat| seat.through >= position);
+        keeps_up && oldest_case.is_none_or(|it| it > position)
     }
 
     /// With no node to spare, a new copy can only take an old one's place.
