@@ -28,7 +28,7 @@ mod window;
 pub use ca::{NewAuthority, default_ports as default_ca_ports};
 pub use error::NodeError;
 pub use folder::{arbiter_file, check_stopped, client_file, node_folder, root_file};
-pub use hosting::{LocalCopy, add_program, find_program};
+pub use hosting::{LocalCopy, find_program, set_program};
 pub use init::{NewCluster, move_cluster};
 pub use node::{Node, NodeBuilder};
 pub use primes::{Primes, search as search_primes};

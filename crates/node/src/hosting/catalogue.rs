@@ -45,10 +45,13 @@ pub(super) fn names(folder: &Path) -> BTreeSet<String> {
     read(folder).map(|it| it.programs.into_keys().collect()).unwrap_or_default()
 }
 
-/// Puts a program into the catalogue of the node whose folder this is. Comments are not kept.
-pub fn add_program(folder: &Path, name: &str, program: &Program) -> Result<(), NodeError> {
+/// Puts a program into the catalogue of the node whose folder this is, or takes it out.
+/// Comments are not kept.
+pub fn set_program(folder: &Path, name: &str, program: Option<&Program>) -> Result<(), NodeError> {
     let mut catalogue = read(folder)?;
-    if catalogue.programs.insert(name.to_owned(), program.clone()).as_ref() == Some(program) {
+    let before = catalogue.programs.remove(name);
+    catalogue.programs.extend(program.map(|program| (name.to_owned(), program.clone())));
+    if before.as_ref() == program {
         return Ok(());
     }
     let text = toml::to_string(&catalogue).map_err(|error| NodeError::at(folder, error))?;

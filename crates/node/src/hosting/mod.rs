@@ -15,7 +15,7 @@ use std::{
 };
 
 use bytes::Bytes;
-pub use catalogue::{add_program, find_program};
+pub use catalogue::{find_program, set_program};
 pub use copy::LocalCopy;
 pub(crate) use doorman::Doorman;
 use doorman::Visitor;

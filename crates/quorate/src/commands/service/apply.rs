@@ -12,7 +12,7 @@ use quorate_hosting::{
     Details, Wire,
     parcels::{self, Log},
 };
-use quorate_node::{add_program, find_program};
+use quorate_node::{find_program, set_program};
 use quorate_programs::folder;
 use quorate_services::hosting::{
     Applied, Listing, Phase, Request, Response, Spec, Style,
@@ -130,9 +130,10 @@ pub(crate) async fn submit(
     let old = export::find(client, &file.spec.name).await?;
     save_unsaved(client, file, old.as_ref()).await?;
     let is_upgrade = !at_once && seed.is_none() && old.is_some_and(|old| is_upgrade(&old, file));
-    let name = &file.details.program;
-    let before: Vec<_> =
-        nodes.iter().filter_map(|node| Some((node, find_program(node, name).ok()?))).collect();
+    let mut before = Vec::new();
+    for name in file.program_names() {
+        before.extend(nodes.iter().map(|it| (it, name.clone(), find_program(it, &name).ok())));
+    }
     file.catalogue(nodes)?;
     let seed = match seed {
         Some(seed) => {
@@ -162,8 +163,8 @@ pub(crate) async fn submit(
         }
         Ok(_) => Err(Error::Undecodable.into()),
         Err(Error::Refused(refusal)) => {
-            for (node, program) in before {
-                add_program(node, name, &program).map_err(Failure::new)?;
+            for (node, name, program) in before {
+                set_program(node, &name, program.as_ref()).map_err(Failure::new)?;
             }
             Err(file.error(refusal))
         }

@@ -155,11 +155,15 @@ impl ServiceFile {
     /// Puts the file's command, if it has one, into these nodes' catalogues.
     pub(crate) fn catalogue(&self, nodes: &[PathBuf]) -> Result<(), Failure> {
         let Some(program) = &self.program else { return Ok(()) };
-        let names = [self.details.program.clone(), self.details.revised_program()];
+        let names = self.program_names();
         let add = |node: &PathBuf| {
-            names.iter().try_for_each(|name| quorate_node::add_program(node, name, program))
+            names.iter().try_for_each(|name| quorate_node::set_program(node, name, Some(program)))
         };
         nodes.iter().try_for_each(add).map_err(Failure::new)
+    }
+
+    pub(crate) fn program_names(&self) -> [String; 2] {
+        [self.details.program.clone(), self.details.revised_program()]
     }
 }
 
