@@ -60,7 +60,9 @@ pub(super) fn note_absent(
 ) -> Result<(), Refusal> {
     let before = nodes::absent(context.view(), quorums);
     let mut absences = read::absences(context.view());
-    absences.insert(node, absent);
+    let mut relinked = absences.insert(node, absent.clone()).unwrap_or_default();
+    relinked.retain(|it| !absent.contains(it));
+    nodes::forget_silences(context, quorums, node, &relinked)?;
     context.save(layout::ABSENCES, &absences);
     bump_version(context)?;
     let absent = nodes::absent(context.view(), quorums);

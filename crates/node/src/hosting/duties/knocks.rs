@@ -38,7 +38,13 @@ impl Duties {
             let silent = unlinked.borrow_and_update().clone();
             let knocks = doors.iter_mut().map(async |(peer, address, held)| {
                 held.take_if(|_| !silent.contains(peer));
-                if silent.contains(peer) { Some((*peer, knock(address, held).await)) } else { None }
+                let mut links = unlinked.clone();
+                tokio::select! {
+                    biased;
+                    // What a knock finds is outdated by a link, even one that breaks again.
+                    _ = links.wait_for(|silent| !silent.contains(peer)) => None,
+                    found = knock(address, held) => Some((*peer, found)),
+                }
             });
             let mut found: Vec<_> = join_all(knocks).await.into_iter().flatten().collect();
             // One that is just starting accepts too.

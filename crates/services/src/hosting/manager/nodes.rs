@@ -186,6 +186,16 @@ pub(super) fn note_silences(
     give_verdicts(context, quorums)
 }
 
+/// What a node found at an address says nothing of the next time that its link there breaks.
+pub(in crate::hosting) fn forget_silences(
+    context: &mut Context<'_>,
+    quorums: Quorums,
+    node: NodeId,
+    relinked: &[NodeId],
+) -> Result<(), Refusal> {
+    edit(context, quorums, node, |it| it.silences.retain(|it| !relinked.contains(&it.0))).map(drop)
+}
+
 /// A verdict needs both that the node is absent, and witnesses who find the same at its address.
 pub(in crate::hosting) fn give_verdicts(
     context: &mut Context<'_>,
