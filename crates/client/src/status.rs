@@ -25,7 +25,7 @@ pub struct Status {
     pub health: Health,
     /// The number of recovery rounds so far.
     pub epoch: u64,
-    /// The fast lane's leader. None if the fast lane is off, or too few nodes name one.
+    /// The fast lane's leader. None if the fast lane is off, nothing is ordered, or too few name one.
     pub leader: Option<u16>,
     /// How many nodes may do anything at all.
     pub byzantine: usize,
@@ -204,6 +204,7 @@ impl Status {
         };
         let named = |leader| heard.iter().filter(|status| status.leader == Some(leader)).count();
         let leader = cluster.members.ids().max_by_key(|id| named(*id));
+        let leader = leader.filter(|_| health != Health::Unavailable);
         // Witnesses may agree on an older, shorter list too.
         let lists = || heard.iter().map(|status| &status.directories);
         let agreed = lists()

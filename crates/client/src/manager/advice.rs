@@ -15,7 +15,7 @@ pub struct Advice {
     pub urgency: &'static str,
     /// What is wrong, and the remedy.
     pub text: String,
-    /// A command that helps. `DIR` in it stands for a node's folder.
+    /// A command that helps. `DIR` in it stands for the cluster's folder.
     pub command: Option<String>,
 }
 

@@ -64,7 +64,12 @@ impl Client {
         filter: &Filter,
     ) -> Result<Page, Error> {
         let order = Order::Events { after, limit, filter: filter.clone() };
-        extract!(self.manage(order).await?, Outcome::Events(page) => page)
+        let outcome = self.manage(order).await.map_err(|error| match error {
+            // Reading has no effect to be unsure of.
+            Error::OutcomeUnknown(why) => Error::Unavailable(why),
+            error => error,
+        });
+        extract!(outcome?, Outcome::Events(page) => page)
     }
 
     /// Begins with a page that [`Self::events`] has given.
@@ -93,7 +98,7 @@ impl History {
                 return Ok(event.into());
             }
             match self.fetch().await {
-                Ok(()) | Err(Error::OutcomeUnknown(_)) => {}
+                Ok(()) | Err(Error::OutcomeUnknown(_) | Error::Unavailable(_)) => {}
                 Err(Error::Compacted(_)) => self.feed = None,
                 Err(error) => return Err(error),
             }
