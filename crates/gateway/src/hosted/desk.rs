@@ -207,8 +207,8 @@ impl Desk {
         let _charge = budget.charge(ask.request.len());
         let patience = ask.deadline.unwrap_or(Duration::from_millis(card.spec.rules.deadline_ms));
         let deadline = Instant::now() + patience.min(Duration::from_secs(3600));
-        let mut answer = if super::hedged::applies(&card, &ask) {
-            self.hedge(&ask, deadline).await?
+        let mut answer = if let Some(answer) = self.hedge(&ask, deadline).await? {
+            answer
         } else {
             let client = self.trunk.client.with(CallOptions::default().timeout(patience));
             Answer { reply: self.order(&client, ask, deadline).await?, remarks: Vec::new() }

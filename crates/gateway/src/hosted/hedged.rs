@@ -27,7 +27,7 @@ const RETRY_PAUSES: [Duration; 3] =
     [Duration::from_millis(50), Duration::from_millis(400), Duration::from_secs(2)];
 
 /// Anything that needs the log is ordered instead, and then every copy runs it.
-pub(super) fn applies(card: &Card, ask: &Ask) -> bool {
+fn applies(card: &Card, ask: &Ask) -> bool {
     let is_hedged = card.spec.rules.style == Style::Hedged;
     ask.belief.map_or(is_hedged, |belief| belief == Belief::Hedged)
         && (is_hedged || ask.reads_only)
@@ -98,7 +98,15 @@ impl Errands {
 }
 
 impl Desk {
-    pub(super) async fn hedge(&self, ask: &Ask, deadline: Instant) -> Result<Answer, Failure> {
+    /// None if it is to be ordered, which a change of style can bring about on the way.
+    pub(super) async fn hedge(
+        &self,
+        ask: &Ask,
+        deadline: Instant,
+    ) -> Result<Option<Answer>, Failure> {
+        if !applies(&self.state().card, ask) {
+            return Ok(None);
+        }
         let (began, hedge) = (Instant::now(), self.state().details.hedge);
         let within = ask.timely_within.unwrap_or(Duration::from_millis(hedge.within_ms));
         let probability = ask.timely_probability.unwrap_or(hedge.probability);
@@ -108,12 +116,18 @@ impl Desk {
         let (mut plan, mut running, mut pauses) = (None, 0_usize, RETRY_PAUSES.into_iter());
         let mut earlier = 0;
         loop {
+            if running == 0 && !applies(&self.state().card, ask) {
+                return Ok(None);
+            }
             let choice = self.send_errand(&ask.request, (wish, policy), &asked, &replies);
             running += usize::from(!choice.copies.is_empty());
             asked.extend_from_slice(&choice.copies);
             let plan = plan.get_or_insert(choice);
+            let is_starting =
+                || self.state().card.seats.iter().all(|it| it.phase != Phase::Serving);
+            let mut pause = || if is_starting() { Some(RETRY_PAUSES[0]) } else { pauses.next() };
             if running == 0
-                && let Some(pause) = pauses.next().filter(|it| Instant::now() + *it < deadline)
+                && let Some(pause) = pause().filter(|it| Instant::now() + *it < deadline)
             {
                 sleep(pause).await;
                 earlier += std::mem::take(&mut asked).len();
@@ -133,7 +147,7 @@ impl Desk {
                 Ok(Some(Some(reply))) => {
                     let remarks =
                         remarks(plan, earlier + asked.len(), began.elapsed().checked_sub(within));
-                    return Ok(Answer { reply, remarks });
+                    return Ok(Some(Answer { reply, remarks }));
                 }
                 Ok(_) => running -= 1,
                 Err(_) => {}

@@ -37,11 +37,14 @@ impl<S: Surroundings> Terms<'_, S> {
         self.timeout() + IMAGE_PATIENCE
     }
 
-    /// Starts a copy from the snapshot, if there is one, whose position and update it returns.
-    pub(super) async fn start(&self) -> Result<(S::Copy, Option<(u64, u64)>), Stop> {
+    /// Starts a copy from the snapshot, if there is one. Returns its position, and its update.
+    pub(super) async fn start(&self) -> Result<(S::Copy, u64, Option<u64>), Stop> {
         let id = self.id;
-        let Some(snapshot) = self.agent.look(move |view| read::snapshot(view, id)).await else {
-            return Ok((self.launch(None).await?, None));
+        let found = self.agent.look(move |view| (read::snapshot(view, id), read::head(view, id)));
+        let (snapshot, head) = found.await;
+        let Some(snapshot) = snapshot else {
+            // With no snapshot, only a style that keeps no state can have dropped anything.
+            return Ok((self.launch(None).await?, head.map_or(0, |it| it.dropped), None));
         };
         let Snapshot { position, update, digest, variants, .. } = snapshot;
         let digest = digest.filter(|_| !probe::is_planted(Bug::UncheckedImage));
@@ -49,7 +52,7 @@ impl<S: Surroundings> Terms<'_, S> {
         for variant in &variants {
             let image = self.unwrap(variant).await.ok_or(Stop::Outdated)?;
             match self.start_from(image, digest.filter(|_| self.rules().wrong > 0)).await {
-                Ok(copy) => return Ok((copy, Some((position, update)))),
+                Ok(copy) => return Ok((copy, position, Some(update))),
                 Err(stop) => trouble = stop,
             }
         }

@@ -160,11 +160,11 @@ impl<'a, S: Surroundings> Terms<'a, S> {
                 started = self.start() => started,
             };
             let stop = match started {
-                Ok((copy, snapshot)) => {
+                Ok((copy, position, update)) => {
                     let tenure = Tenure {
                         terms: self,
                         copy,
-                        through: Cell::new(snapshot.map_or(0, |it| it.0)),
+                        through: Cell::new(position),
                         since: Cell::new(self.seat.since),
                         unaudited: RefCell::default(),
                         progress: Notify::new(),
@@ -172,7 +172,7 @@ impl<'a, S: Surroundings> Terms<'a, S> {
                         turn: Mutex::new(()),
                         timings: Timings::default(),
                     };
-                    tenure.run(snapshot.map(|it| it.1)).await
+                    tenure.run(update).await
                 }
                 Err(stop) => stop,
             };

@@ -64,3 +64,16 @@ fn a_liar_can_neither_forge_nor_skip_a_notice_and_repeats_are_dropped() {
         assert_eq!(hear(node, position, text), []);
     }
 }
+
+#[test]
+fn a_primarys_reply_is_still_awaited_after_a_switch_to_a_style_that_loses_replies() {
+    for (style, is_lost) in [(Style::Passive, false), (Style::Restart, true)] {
+        let (mut jury, mut successor) = (jury(style), card(Style::Restart, &[1]));
+        jury.handle_ordered(1, 5);
+        successor.seats[0].since = 5;
+        jury.handle_card(successor, Arc::new(Tcp::default()));
+        jury.handle_reply(NodeId(1), 1, 5, Some("reply".into()));
+        let [Ruling::Decided((), verdict)] = &rulings(&mut jury)[..] else { panic!() };
+        assert_eq!(verdict.is_err(), is_lost);
+    }
+}

@@ -9,7 +9,7 @@ use quorate_protocol::{NodeId, Timestamp, codec};
 use quorate_replica::Refusal;
 
 use super::{
-    Finding, Style, Testimony, Trouble,
+    Finding, Testimony, Trouble,
     hosted::{Hosted, bump_version, clipped},
     layout::{self, Table},
     manager::{Event, Severity},
@@ -50,7 +50,7 @@ impl Hosted<'_, '_> {
         self.head.survived = self.head.survived.max(roster.agreed(self.head.rules.needed()));
         self.save_roster(&roster);
         self.keep_ticking();
-        if self.head.rules.style == Style::Restart {
+        if !self.head.rules.style.replays() {
             self.end_handover(through)?;
         }
         let votes = self.head.rules.style.votes();

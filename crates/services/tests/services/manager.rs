@@ -81,6 +81,12 @@ impl Lab {
         self.order(Order::Upgrade(Spec { details: "new".into(), ..spec(style) }));
     }
 
+    fn time(&mut self, millis: &[(u16, u64)]) {
+        for (node, millis) in millis {
+            self.see(*node, Observation::Pace { micros: millis * 1000 }).unwrap();
+        }
+    }
+
     fn audit(&mut self, position: u64, said: &[(u16, u64)]) {
         for (node, digest) in said {
             self.see(
@@ -123,11 +129,10 @@ fn a_shortfall_is_told_after_the_time_for_repair_with_the_fallback_that_holds() 
     assert_eq!(lab.heard_by("a"), ["required", "satisfied"]);
     lab.settle(2);
     assert_eq!(lab.shape(), (Style::Voting, 1, 3));
-    for node in [1, 2] {
-        lab.see(node, Observation::Pace { micros: 1_500_000 }).unwrap();
-    }
+    lab.time(&[(1, 1500), (2, 1500)]);
     lab.stand(4, Standing::Active);
     lab.settle(1);
+    lab.time(&[(3, 1), (4, 1)]);
     assert_eq!(lab.heard_by("a")[2..], ["fallback", "unsatisfied", "satisfied"]);
     assert!(lab.of_kind("slow")[0].detail.ends_with("band 2") && lab.nodes().len() == 4);
 
@@ -135,6 +140,114 @@ fn a_shortfall_is_told_after_the_time_for_repair_with_the_fallback_that_holds() 
     passive.require("a", &[(1, 0)]);
     passive.settle(6);
     assert!(passive.of_kind("unsatisfied")[0].detail.contains("cannot vote"));
+}
+
+#[test]
+fn a_copy_that_is_slower_than_is_required_ends_only_once_others_are_in_time() {
+    for (style, slow, moved) in
+        [(Style::Voting, 2, &[1, 3, 4][..]), (Style::Leader, 1, &[2, 3]), (Style::Replay, 1, &[2])]
+    {
+        let mut lab = Lab::new(spec(style));
+        let old = lab.nodes();
+        old.iter().for_each(|it| lab.time(&[(*it, if *it == slow { 900 } else { 1 })]));
+        lab.settle(30);
+        assert_eq!(lab.nodes(), old, "nobody has asked for speed");
+        lab.require("a", &[(0, 0)]);
+        lab.settle(30);
+        let new = old.len() as u16 + 1;
+        assert_eq!(lab.nodes(), [&old[..], &[new]].concat(), "the new one has not been timed");
+        lab.time(&[(new, 1)]);
+        lab.settle(3);
+        assert_eq!((&lab.nodes()[..], lab.shape().0), (moved, style));
+        assert_eq!(lab.heard_by("a").last().unwrap(), "satisfied");
+        assert!(lab.of_kind("retired")[0].detail.contains("slower"));
+    }
+}
+
+#[test]
+fn a_program_that_is_slow_everywhere_is_not_passed_round_for_ever() {
+    for (style, tried) in [(Style::Voting, 0), (Style::First, 0), (Style::Passive, 3)] {
+        let mut lab = Lab::new(spec(style));
+        lab.require("a", &[(0, 0)]);
+        for _ in 0..60 {
+            let executing = if style == Style::Passive { 1 } else { 4 };
+            lab.nodes().into_iter().take(executing).for_each(|node| lab.time(&[(node, 900)]));
+            lab.settle(1);
+        }
+        assert_eq!((lab.nodes().len(), lab.of_kind("retired").len()), (4, tried), "{style}");
+        assert_eq!(lab.heard_by("a").last().unwrap(), "unsatisfied");
+        lab.upgrade(style);
+        lab.settle(60);
+        assert_eq!(lab.card().spec.details, "new", "{style}");
+    }
+}
+
+#[test]
+fn a_switch_to_or_from_hedged_keeps_the_requests_that_may_be_unanswered() {
+    let bare =
+        |style| Spec { rules: Rules { has_images: false, ..spec(style).rules }, ..spec(style) };
+    let apply = |style| Request::Apply { spec: bare(style), secret: Digest::default(), seed: None };
+    let mut lab = Lab::new(bare(Style::Voting));
+    (0..2).for_each(|_| lab.submit());
+    lab.audit(1, &[(1, 5), (2, 5)]);
+    lab.ask(None, apply(Style::Hedged)).unwrap();
+    lab.settle(20);
+    assert_eq!(
+        (lab.shape().0, lab.card().seats[0].since, lab.head().dropped),
+        (Style::Hedged, 1, 0)
+    );
+    lab.audit(2, &[(lab.nodes()[0], 5)]);
+    lab.settle(20);
+    lab.submit();
+    lab.ask(None, apply(Style::Voting)).unwrap();
+    lab.settle(20);
+    assert_eq!((lab.shape(), lab.head().dropped), ((Style::Voting, 1, 3), 2));
+}
+
+#[test]
+fn snapshots_stop_once_one_will_do_for_a_switch_to_passive() {
+    let often =
+        |style| Spec { rules: Rules { snapshot_ms: 100, ..spec(style).rules }, ..spec(style) };
+    let mut lab = Lab::new(often(Style::First));
+    let switch =
+        Request::Apply { spec: often(Style::Passive), secret: Digest::default(), seed: None };
+    lab.ask(None, switch).unwrap();
+    for _ in 0..10 {
+        let entries = read::entries(lab.sandbox.view::<Hosting>(), ID, 0);
+        let marks = entries.filter(|it| matches!(it.1.work, Work::Mark { .. }));
+        let (mark, image) = (marks.last().map_or(0, |it| it.0), Some(Parcel::Inline("i".into())));
+        let imaged = Observation::Imaged { mark, digest: Digest::default(), image };
+        lab.see(lab.nodes()[0], imaged).unwrap();
+        lab.submit();
+        lab.settle(1);
+    }
+    assert_eq!(lab.shape().0, Style::Passive);
+}
+
+#[test]
+fn an_upgrade_takes_no_copy_from_a_node_that_lacks_the_new_program() {
+    let mut lab = Lab::new(spec(Style::Voting));
+    let old = lab.card().seats;
+    lab.upgrade(Style::Voting);
+    (1..=3).for_each(|node| lab.tell(node, Word::Fitness { load: 0, lacks: vec![ID] }));
+    lab.settle(30);
+    assert!(lab.of_kind("rolled-back")[0].detail.contains("lacks the new program"));
+    let kept = lab.card().seats.into_iter().filter(|it| old.iter().any(|old| old.life == it.life));
+    assert!(kept.count() >= 2);
+}
+
+#[test]
+fn what_was_found_during_one_silence_gives_no_verdict_on_the_next() {
+    let mut lab = Lab::new(spec(Style::Voting));
+    let miss = |lab: &mut Lab, absent: &[NodeId]| {
+        (1..=2).for_each(|node| drop(lab.ask(Some(node), Request::Absent(absent.to_vec()))));
+    };
+    for silence in [Silence::Unreachable, Silence::Refuses] {
+        miss(&mut lab, &[NodeId(3)]);
+        (1..=2).for_each(|node| lab.tell(node, Word::Silences(vec![(NodeId(3), silence)])));
+        miss(&mut lab, &[]);
+    }
+    assert_eq!([lab.of_kind("node-cut-off").len(), lab.of_kind("node-down").len()], [1, 1]);
 }
 
 #[test]

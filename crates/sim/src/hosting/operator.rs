@@ -30,7 +30,8 @@ impl Operator {
         let (service, rules) = (spec.name.clone(), spec.rules);
         Some(Request::Manage(match rng.u32(..5) {
             0 => {
-                let level = Level { wrong: rng.u16(..2), crashes: rng.u16(..3), within_ms: None };
+                let within_ms = rng.bool().then(|| rng.u64(..4));
+                let level = Level { wrong: rng.u16(..2), crashes: rng.u16(..3), within_ms };
                 let requirement = Some(Requirement { levels: vec![level], repair_ms: 500 });
                 Order::Require { service, requester: "r".into(), requirement }
             }

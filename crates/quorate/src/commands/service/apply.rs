@@ -44,6 +44,10 @@ pub(super) struct Args {
     #[arg(long)]
     at_once: bool,
 
+    /// Confirm that a service that becomes `hedged` has no state to lose
+    #[arg(long)]
+    stateless: bool,
+
     /// Do not wait until the copies serve
     #[arg(long)]
     no_wait: bool,
@@ -66,6 +70,9 @@ pub(super) fn run(args: &Args, connection: &Connection, json: bool) -> Result<()
         if let Some(rival) = client.hosted().await?.into_iter().find(is_rival) {
             return Err(file.error(format!("{} has the same `listen`; choose another", rival.name)));
         }
+        if !args.stateless {
+            guard_state(client, &file).await?;
+        }
         let applied = submit(client, &file, &nodes, seed, args.at_once).await?;
         let word = serde_json::json!(applied);
         let mut text = format!("{} {}", word.as_str().unwrap_or_default(), file.spec.name);
@@ -81,6 +88,23 @@ pub(super) fn run(args: &Args, connection: &Connection, json: bool) -> Result<()
             serde_json::json!({ "name": file.spec.name, "outcome": word, "service": service });
         output::report(json, &report, text)
     })
+}
+
+/// Without snapshots the logged requests are all of a service's state, and `hedged` drops them.
+async fn guard_state(client: &Client, file: &ServiceFile) -> Result<(), Failure> {
+    if file.spec.rules.style != Style::Hedged {
+        return Ok(());
+    }
+    let is_at_risk = |old: &Listing| {
+        old.head.rules.style.replays() && !old.head.rules.has_images && old.head.writes > 0
+    };
+    match export::find(client, &file.spec.name).await?.filter(is_at_risk) {
+        Some(old) => Err(file.error(format!(
+            "as `hedged` it would forget its {} writes; add --stateless if they left no state",
+            old.head.writes
+        ))),
+        None => Ok(()),
+    }
 }
 
 /// Only where the nodes' folders are at hand can a file say what to run.

@@ -110,6 +110,27 @@ impl Site {
         wait_for("the command reaches a node", || Some(self.run(words)).filter(was_sent))
     }
 
+    /// The events that fit `filter`, which all of these nodes must give alike. A client believes two
+    /// nodes that agree, so each is asked with the next one, by a client that can reach no other.
+    #[track_caller]
+    pub(crate) fn events_from_each(&self, config: &str, nodes: &[u16], filter: &str) -> String {
+        let text = fs::read_to_string(self.path(config)).unwrap();
+        let ask = |pair: &[u16]| {
+            let mut file: toml::Table = text.parse().unwrap();
+            for (id, node) in (1..).zip(file["cluster"]["node"].as_array_mut().unwrap()) {
+                if !pair.contains(&id) {
+                    node["address"] = self.address(20 + id).into();
+                }
+            }
+            fs::write(self.path("pair.toml"), file.to_string()).unwrap();
+            self.run(&format!("events --after 0 --json --config pair.toml {filter}")).ok()
+        };
+        let mut answers: Vec<String> = nodes.windows(2).map(ask).collect();
+        answers.dedup();
+        assert_eq!(answers.len(), 1, "{answers:#?}");
+        answers.remove(0)
+    }
+
     /// Starts `quorate` with these words, and waits for its `ready` line.
     #[track_caller]
     pub(crate) fn serve(&self, words: &str) -> Process {

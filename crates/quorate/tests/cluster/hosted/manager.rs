@@ -193,7 +193,6 @@ fn each_kind_of_fault_gets_its_own_verdict() {
     door.ask("POST /slow");
     cluster
         .wait_for_service("app", "all are slow", |it| it.copies.iter().all(|copy| copy.band == 1));
-    cluster.run("service require app --within 100ms --repair 0s").refuses_with("may take 100");
     assert_eq!(cluster.events("--kind slow").len(), 3);
 
     directly(&copies[0]).ask("POST /add");
@@ -221,6 +220,78 @@ fn each_kind_of_fault_gets_its_own_verdict() {
         .wait_for_event("--node 3 --severity critical --kind node-hung,node-down,node-cut-off");
     send_signal(frozen, Signal::CONT);
     assert_eq!(verdict["kind"], "node-hung");
+
+    cluster.wait_for_event("--kind node-back --node 3");
+    let kinds = "exited,hung,slow,wrong-reply,node-down,node-hung";
+    let told =
+        cluster.events_from_each(".quorate/client.toml", &[1, 2, 3, 4], &format!("--kind {kinds}"));
+    assert!(kinds.split(',').all(|kind| told.contains(&format!("\"{kind}\""))), "{told}");
+}
+
+#[test]
+fn a_leader_that_is_slower_than_is_required_is_relieved_with_no_failed_request() {
+    let cluster = Cluster::start();
+    let door = cluster.host("app", 6, "", &format!("style = 'leader'\n{READS}{HOOKS}"));
+    let slow = cluster.whole("app").copies.remove(0);
+    directly(&slow).ask("POST /lag");
+    let load = Load::start(&door);
+    cluster.wait_for_service("app", "it is slow", |it| it.copies[0].band == 1);
+    assert!(
+        cluster
+            .run("service require app --within 500ms --repair 60s")
+            .ok()
+            .ends_with(": satisfied")
+    );
+    let retired = cluster.wait_for_event("--kind retired");
+    assert!(retired["node"] == slow.node && retired["detail"].as_str().unwrap().contains("slower"));
+    cluster.wait_for_shape("leader", 2);
+    load.finish();
+
+    // With no node to spare, the requester is told.
+    let copies = cluster.whole("app").copies;
+    for node in (1..=4).filter(|node| copies.iter().all(|copy| copy.node != *node)) {
+        cluster.run(&format!("host bar {node}")).ok();
+    }
+    directly(&copies[0]).ask("POST /lag");
+    wait_until("it is slow", || door.count() > 0 && cluster.whole("app").copies[0].band == 1);
+    cluster.run("service require app --within 500ms --repair 0s").refuses_with("may take 500");
+}
+
+#[test]
+fn a_service_without_state_is_switched_to_and_from_hedged_with_no_failed_request() {
+    let cluster = Cluster::start();
+    let (door, is_over) = (cluster.host("app", 6, "", ""), AtomicBool::default());
+    let (answered, snapshots) = (AtomicU64::default(), format!("style = 'hedged'\n{HOOKS}"));
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_over.load(SeqCst) {
+                assert_eq!(door.ask("POST /other")["unknown"], "POST /other");
+                answered.fetch_add(1, SeqCst);
+            }
+        });
+        let switching = scope.spawn(|| {
+            door.ask("POST /other");
+            cluster.describe("app", 6, "", "style = 'hedged'");
+            cluster.run("service apply app.toml").fails(1, "add --stateless");
+            for (rest, style, copies) in [
+                ("style = 'hedged'", "hedged", 2),
+                ("", "voting", 3),
+                ("style = 'hedged'", "hedged", 2),
+                (&snapshots, "hedged", 2),
+                (&format!("style = 'passive'\n{HOOKS}"), "passive", 2),
+                (&snapshots, "hedged", 2),
+            ] {
+                cluster.describe("app", 6, "", rest);
+                cluster.run("service apply app.toml --stateless").ok();
+                cluster.wait_for_shape(style, copies);
+                let before = answered.load(SeqCst);
+                wait_until("requests go on", || answered.load(SeqCst) > before + 5);
+            }
+        });
+        let switched = switching.join();
+        is_over.store(true, SeqCst);
+        switched.unwrap();
+    });
 }
 
 impl crate::harness::Finished {

@@ -7,7 +7,10 @@ use std::{
     net::{TcpListener, TcpStream, UdpSocket},
     path::PathBuf,
     process,
-    sync::{Mutex, MutexGuard},
+    sync::{
+        Mutex, MutexGuard,
+        atomic::{AtomicBool, Ordering},
+    },
     thread,
     time::Duration,
 };
@@ -84,6 +87,7 @@ struct State {
     leads: bool,
 }
 
+static LAGS: AtomicBool = AtomicBool::new(false);
 static STATE: Mutex<Option<State>> = Mutex::new(None);
 
 fn with<T>(work: impl FnOnce(&mut State) -> T) -> T {
@@ -231,6 +235,9 @@ fn add(mode: &str) -> Value {
 fn route(line: &str, head: &[String], body: &[u8], mode: &str) -> Value {
     let (route, argument) = line.split_once('?').unwrap_or((line, ""));
     let stamp = |name| header(head, name);
+    if LAGS.load(Ordering::SeqCst) {
+        thread::sleep(Duration::from_millis(600));
+    }
     match route {
         "POST /add" => add(mode),
         "GET /count" => with(|state| {
@@ -268,6 +275,10 @@ fn route(line: &str, head: &[String], body: &[u8], mode: &str) -> Value {
         "GET /noise" => json!(random() % 2),
         "POST /slow" => {
             thread::sleep(Duration::from_millis(200));
+            json!({})
+        }
+        "POST /lag" => {
+            LAGS.store(true, Ordering::SeqCst);
             json!({})
         }
         "POST /die" => process::exit(3),

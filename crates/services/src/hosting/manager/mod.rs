@@ -9,6 +9,7 @@
 //! | bringing a service's rules and seats to that | `steering` |
 //! | changing its program or its style while it runs | `transitions` |
 //! | slow and late copies | `timing` |
+//! | further copies, where some are slower than is required | `relief` |
 //! | zones, draining and barring, and verdicts on silent nodes | `nodes` |
 //! | things that the cluster only looks at | `watches` |
 //! | outside reports of intrusions | `reports` |
@@ -16,6 +17,7 @@
 
 pub(super) mod history;
 pub(super) mod nodes;
+mod relief;
 mod reports;
 mod requirements;
 mod steering;

@@ -60,7 +60,7 @@ pub(super) struct Strength {
     pub(super) chosen: Style,
     /// The copies that serve, and the nodes that would stand in for one that runs alone.
     pub(super) copies: usize,
-    /// Of those that serve, in microseconds, the fastest first.
+    /// Of those that serve and have been timed, in microseconds, the fastest first.
     pub(super) paces: Vec<u64>,
 }
 

@@ -73,7 +73,7 @@ pub(in crate::hosting) struct Plan {
     /// The lives of the seats that no longer count towards the service's size.
     pub(in crate::hosting) leaving: Vec<u64>,
     pub(super) paces: Vec<Pace>,
-    /// Under `restart`, the entries after a snapshot that the next copy is still to run.
+    /// Where copies do not replay, the entries after a snapshot that the next copy is still to run.
     pub(in crate::hosting) handover: Option<(u64, u64)>,
     /// When the rules last changed, and the last position then.
     pub(super) changed: (Timestamp, u64),
@@ -186,13 +186,10 @@ impl Hosted<'_, '_> {
         let is_protected = serving.len() >= needs && serving.len() + stand_ins >= rules.nodes();
         let runs_alone =
             matches!(rules.style, Style::Replay | Style::Restart) && !serving.is_empty();
-        let pace = |seat: &Seat| {
-            plan.paces.iter().find(|it| it.life == seat.life).map_or(0, |it| it.micros)
-        };
-        // Only one copy's reply counts in some styles.
-        let counted =
-            if matches!(rules.style, Style::Passive | Style::Leader) { 1 } else { usize::MAX };
-        let mut paces: Vec<_> = serving.iter().take(counted).map(pace).collect();
+        // In some styles a reply waits for the first in the roster.
+        let is_ranked = matches!(rules.style, Style::Passive | Style::Leader | Style::Lazy);
+        let counted = serving.iter().take(if is_ranked { rules.needed() } else { usize::MAX });
+        let mut paces: Vec<_> = counted.filter_map(|seat| plan.micros_of(seat)).collect();
         paces.sort_unstable();
         let copies = serving.len() + if runs_alone { stand_ins } else { 0 };
         Ok((Strength { rules, chosen: self.spec()?.rules.style, copies, paces }, is_protected))
@@ -231,6 +228,10 @@ impl Hosted<'_, '_> {
             rules.style = side_by_side(rules.style);
             rules.copies =
                 (needs + usize::from(plan.wishes.spares)).min(usable).max(rules.size()) as u16;
+        }
+        let (size, more) = (rules.size(), self.reinforcements(plan, rules.size())?);
+        if more > 0 {
+            (rules.style, rules.copies) = (side_by_side(rules.style), (size + more) as u16);
         }
         Ok((rules, needs))
     }
@@ -279,9 +280,10 @@ impl Hosted<'_, '_> {
         }
         let drained: Vec<_> = seats.iter().filter(|it| is_drained(it) && plan.stays(it)).collect();
         plan.leaving.extend(drained.iter().map(|seat| seat.life));
-        let mut staying: Vec<_> = seats.iter().filter(|seat| plan.stays(seat)).collect();
-        staying.sort_by_key(|seat| (!plan.runs_new_version(seat), !serves(seat)));
-        plan.leaving.extend(staying.iter().skip(rules.size()).map(|seat| seat.life));
+        let mut staying = self.speeds(plan)?;
+        staying.retain(|(seat, _)| plan.stays(seat));
+        staying.sort_by_key(|(seat, speed)| (!plan.runs_new_version(seat), !serves(seat), *speed));
+        plan.leaving.extend(staying.iter().skip(rules.size()).map(|(seat, _)| seat.life));
         Ok(())
     }
 
@@ -306,10 +308,9 @@ impl Hosted<'_, '_> {
     }
 
     pub(super) fn retire_leavers(&mut self, plan: &Plan) -> Result<(), Refusal> {
-        for seat in self.roster()?.seats.iter().filter(|seat| !plan.stays(seat)) {
-            self.note(
-                Event::new(Severity::Info, "retired", "its copy is no longer needed").on(seat.node),
-            )?;
+        for (seat, speed) in self.speeds(plan)?.iter().filter(|it| !plan.stays(&it.0)) {
+            let event = self.farewell(seat, *speed)?;
+            self.note(event.on(seat.node))?;
             self.unseat(seat.node, None)?;
         }
         Ok(())

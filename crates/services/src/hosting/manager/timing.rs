@@ -10,7 +10,7 @@ use quorate_replica::Refusal;
 use serde::{Deserialize, Serialize};
 
 use super::{Event, Plan, Severity};
-use crate::hosting::{Phase, hosted::Hosted, read};
+use crate::hosting::{Phase, Seat, hosted::Hosted, read};
 
 /// It leaves room for the time between two audits.
 const LATE_AFTER: Duration = Duration::from_secs(3);
@@ -28,6 +28,11 @@ pub(super) struct Pace {
 }
 
 impl Plan {
+    /// None until its node has timed it.
+    pub(super) fn micros_of(&self, seat: &Seat) -> Option<u64> {
+        self.paces.iter().find(|it| it.life == seat.life).map(|it| it.micros).filter(|it| *it > 0)
+    }
+
     fn pace(&mut self, life: u64) -> &mut Pace {
         let index = self.paces.iter().position(|it| it.life == life).unwrap_or_else(|| {
             self.paces.push(Pace { life, ..Pace::default() });
@@ -48,7 +53,7 @@ impl Hosted<'_, '_> {
         let passed: Vec<u64> =
             plan.wishes.bands_ms.iter().copied().filter(|ms| *ms <= micros / 1000).collect();
         let pace = plan.pace(life);
-        pace.micros = micros;
+        pace.micros = micros.max(1);
         if usize::from(pace.band) != passed.len() && pace.told + NEWS_GAP <= now {
             (pace.band, pace.told) = (passed.len() as u8, now);
             let taken = format!("a request takes its copy {} ms", micros / 1000);

@@ -4,7 +4,8 @@
 //! compared. If they differ from the old copies', or new copies keep ending, the upgrade is undone.
 //!
 //! A *switch* is for styles that keep different things in the log. It takes a snapshot, and then
-//! starts all copies anew from that. Requests wait in the stream meanwhile.
+//! starts all copies anew from that. Requests wait in the stream meanwhile. A service that is or
+//! becomes `hedged` has no state, so it can do without the snapshot.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -130,10 +131,15 @@ impl Hosted<'_, '_> {
 
     pub(in crate::hosting) fn begin_switch(&mut self, spec: Spec) -> Result<(), Refusal> {
         let (from, to) = (self.head.rules.style, spec.rules.style);
-        if [from, to].contains(&Style::Hedged) || !self.head.rules.has_images {
+        if !self.head.rules.has_images {
+            if [from, to].contains(&Style::Hedged) {
+                // It has no state, so its new copies need only the requests that may be unanswered.
+                let answered = self.roster()?.agreed(self.head.rules.needed()).min(self.head.last);
+                return self.complete_switch(spec, answered.max(self.head.dropped));
+            }
             let message = format!(
-                "a running service can change from `{from}` to `{to}` only by a snapshot, and never \
-                 to or from `hedged`; export it, remove it, and apply it again with --from"
+                "a running service can change from `{from}` to `{to}` only by a snapshot; give it a \
+                 [state] section first"
             );
             return Err(Refusal::new(code::IMPOSSIBLE, message));
         }
@@ -213,8 +219,14 @@ impl Hosted<'_, '_> {
             // A primary begins with the oldest request that is kept.
             return Ok(());
         }
-        let (spec, is_move) = (spec.clone(), spec.rules.style == self.head.rules.style);
+        let spec = spec.clone();
         self.save_plan(&Plan { transition: None, ..plan });
+        self.complete_switch(spec, saved)
+    }
+
+    /// The new copies are to run what follows the position `saved`.
+    fn complete_switch(&mut self, spec: Spec, saved: u64) -> Result<(), Refusal> {
+        let is_move = spec.rules.style == self.head.rules.style;
         if spec.rules.style == Style::Passive {
             self.forget_updates(u64::MAX)?;
         }
