@@ -61,6 +61,24 @@ impl EncryptionKey {
     }
 }
 
+/// Encrypts to one holder of a whole secret. None if `recipient` is malformed.
+///
+/// Its [`Ciphertext::share`] lets anyone else [`open_alone`](Ciphertext::open_alone) that one
+/// ciphertext and no other, which is how a recipient shows what it was sent.
+pub fn encrypt_to(
+    recipient: Verifier,
+    label: &[u8],
+    message: &[u8],
+    entropy: &mut Entropy,
+) -> Option<Vec<u8>> {
+    Some(EncryptionKey::of([(1, recipient)])?.encrypt(label, message, entropy))
+}
+
+pub fn decrypt(recipient: &Secret, label: &[u8], bytes: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
+    let ciphertext = Ciphertext::check(label, bytes)?;
+    ciphertext.open_alone(ciphertext.share(recipient))
+}
+
 fn prove(label: &[u8], body: &[u8], r: &Scalar, entropy: &mut Entropy) -> Vec<u8> {
     let nonce = Zeroizing::new(scalar(&entropy.next()));
     let on_both = |x: &Scalar| [RistrettoPoint::mul_base(x), *SECOND_GENERATOR * x];
@@ -109,6 +127,11 @@ impl<B: AsRef<[u8]>> Ciphertext<B> {
     #[must_use]
     pub fn verifies(&self, holder: &Verifier, share: &DecryptionShare) -> bool {
         holder.verifies(&self.name.0, self.base, share)
+    }
+
+    /// What was [encrypted to](encrypt_to) the holder who gave this *verified* share.
+    pub fn open_alone(&self, share: DecryptionShare) -> Option<Zeroizing<Vec<u8>>> {
+        self.open(&BTreeMap::from([(1, share)])).map(Zeroizing::new)
     }
 
     /// The message, from a threshold of *verified* shares by holder number. None if it was encrypted

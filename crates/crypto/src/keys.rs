@@ -98,6 +98,19 @@ impl SecretKey {
     }
 }
 
+impl Serialize for SecretKey {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.reveal().serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for SecretKey {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let seed = Zeroizing::new(<[u8; 32]>::deserialize(deserializer)?);
+        Ok(Self(SigningKey::from_bytes(&seed), Scheme::Ed25519))
+    }
+}
+
 impl FromStr for SecretKey {
     type Err = KeyError;
 
@@ -117,6 +130,12 @@ impl fmt::Debug for SecretKey {
 pub struct PublicKey(pub [u8; 32]);
 
 impl PublicKey {
+    /// Whether anything can be signed under it, and only by one who has its secret.
+    #[must_use]
+    pub fn is_sound(&self) -> bool {
+        VerifyingKey::from_bytes(&self.0).is_ok_and(|key| !key.is_weak())
+    }
+
     #[must_use]
     pub fn verifies(&self, digest: &Digest, signature: &Signature) -> bool {
         let signature = ed25519_dalek::Signature::from_components(signature.r, signature.s);
@@ -129,11 +148,7 @@ impl FromStr for PublicKey {
     type Err = KeyError;
 
     fn from_str(text: &str) -> Result<Self, KeyError> {
-        let bytes = *parse_hex(text)?;
-        match VerifyingKey::from_bytes(&bytes) {
-            Ok(key) if !key.is_weak() => Ok(Self(bytes)),
-            _ => Err(KeyError::Invalid),
-        }
+        Some(Self(*parse_hex(text)?)).filter(Self::is_sound).ok_or(KeyError::Invalid)
     }
 }
 

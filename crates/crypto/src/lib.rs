@@ -1,4 +1,4 @@
-//! Hashes, signing keys, and the threshold coin, cipher and RSA.
+//! Hashes, signing keys, and the threshold coin, cipher and RSA, with their resharing.
 //!
 //! Nothing here reads a clock, a file or the system's entropy. Whoever makes keys passes in an
 //! [`Entropy`], so the simulator and the real dealer run the same code.
@@ -7,6 +7,7 @@ pub mod cipher;
 pub mod coin;
 mod hash;
 mod keys;
+pub mod resharing;
 pub mod rsa;
 pub mod sharing;
 

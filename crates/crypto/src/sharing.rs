@@ -25,17 +25,22 @@ pub fn deal(holders: u16, threshold: usize, entropy: &mut Entropy) -> Vec<Secret
     (1..=holders).map(|holder| Secret::new(evaluate(Scalar::from(holder)))).collect()
 }
 
-/// `f(0)·h`, from a threshold of points `f(i)·h` by holder number. None if one is not a point.
-pub(crate) fn interpolate(points: &BTreeMap<u16, CompressedRistretto>) -> Option<RistrettoPoint> {
-    let weight_at_zero = |holder: u16| {
-        let others = points.keys().filter(|other| **other != holder).map(|x| Scalar::from(*x));
+/// Lagrange's weights, by which these holders' values sum to the value at zero.
+pub(crate) fn weights<T>(holders: &BTreeMap<u16, T>) -> Vec<Scalar> {
+    let weight_at_zero = |holder: &u16| {
+        let others = holders.keys().filter(|other| *other != holder).map(|x| Scalar::from(*x));
         let (above, below) = others.fold((Scalar::ONE, Scalar::ONE), |(above, below), x| {
-            (above * x, below * (x - Scalar::from(holder)))
+            (above * x, below * (x - Scalar::from(*holder)))
         });
         above * below.invert()
     };
+    holders.keys().map(weight_at_zero).collect()
+}
+
+/// `f(0)·h`, from a threshold of points `f(i)·h` by holder number. None if one is not a point.
+pub(crate) fn interpolate(points: &BTreeMap<u16, CompressedRistretto>) -> Option<RistrettoPoint> {
     RistrettoPoint::optional_multiscalar_mul(
-        points.keys().map(|holder| weight_at_zero(*holder)),
+        weights(points),
         points.values().map(CompressedRistretto::decompress),
     )
 }
@@ -49,12 +54,16 @@ pub(crate) fn combine(shares: &BTreeMap<u16, Share>) -> RistrettoPoint {
 /// One holder's secret. It is erased from memory when dropped.
 #[derive(Clone)]
 pub struct Secret {
-    secret: Zeroizing<Scalar>,
+    pub(crate) secret: Zeroizing<Scalar>,
     public: Verifier,
 }
 
 impl Secret {
-    fn new(secret: Scalar) -> Self {
+    pub fn generate(entropy: &mut Entropy) -> Self {
+        Self::new(scalar(&entropy.next()))
+    }
+
+    pub(crate) fn new(secret: Scalar) -> Self {
         let public = Verifier(RistrettoPoint::mul_base(&secret).compress());
         Self { secret: Zeroizing::new(secret), public }
     }
@@ -81,6 +90,18 @@ impl Secret {
     }
 }
 
+impl Serialize for Secret {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.secret.serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Secret {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Scalar::deserialize(deserializer).map(Self::new)
+    }
+}
+
 impl FromStr for Secret {
     type Err = KeyError;
 
@@ -101,6 +122,12 @@ impl fmt::Debug for Secret {
 pub struct Verifier(pub(crate) CompressedRistretto);
 
 impl Verifier {
+    /// Whether it is a point at all, which decoding does not check.
+    #[must_use]
+    pub fn is_well_formed(&self) -> bool {
+        self.0.decompress().is_some()
+    }
+
     pub(crate) fn verifies(&self, name: &[u8; 32], base: RistrettoPoint, share: &Share) -> bool {
         let (Some(key), Some(point)) = (self.0.decompress(), share.point.decompress()) else {
             return false;

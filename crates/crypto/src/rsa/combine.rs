@@ -34,18 +34,27 @@ impl PublicKey {
         let (ring, delta, message) = (self.ring(), self.delta(), self.encode(digest));
         let one = small(1, message.len());
         let (mut above, mut below) = (one.clone(), one);
-        for (rank, (holder, share)) in shares.iter().enumerate() {
-            let others = shares.keys().copied().filter(|other| other != holder);
-            let weight = times(weight_at_zero(delta, *holder, others), 2u8);
-            // Each lower holder puts one negative factor into the weight.
-            let side = if rank % 2 == 0 { &mut above } else { &mut below };
+        for ((is_negative, weight), share) in self.weights(shares)?.into_iter().zip(shares.values()) {
+            let (weight, side) = (times(weight, 2u8), if is_negative { &mut below } else { &mut above });
             *side = ring.mul(side, &ring.pow_public(&share.0, &weight.to_be_bytes()));
         }
-        let (a, b) = bezout(times(delta.wrapping_mul(&delta), 4u8));
+        let scale = self.1.as_ref().map_or(1, |it| it.scale);
+        let (a, b) = bezout(times(times(delta.wrapping_mul(&delta), 4u8), scale));
         let [above, below] = [above, below].map(|side| ring.pow_public(&side, &a.to_be_bytes()));
         let below = ring.mul(&below, &ring.pow_public(&message, &b.to_be_bytes()));
         let signature = ring.mul(&above, &invert(&below, self.modulus())?);
         (ring.pow_public(&signature, &EXPONENT.to_be_bytes()) == message).then_some(signature)
+    }
+
+    /// Each holder's `λᵢ`, as whether it is negative and its magnitude.
+    pub(super) fn weights<T>(&self, holders: &BTreeMap<u16, T>) -> Option<Vec<(bool, Weight)>> {
+        let points: Vec<u16> = holders.keys().map(|it| self.point(*it)).collect::<Option<_>>()?;
+        let weight = |(rank, point): (usize, &u16)| {
+            let others = points.iter().copied().filter(|other| other != point);
+            // Each lower holder puts one negative factor into the weight.
+            (rank % 2 == 1, weight_at_zero(self.delta(), *point, others))
+        };
+        Some(points.iter().enumerate().map(weight).collect())
     }
 }
 

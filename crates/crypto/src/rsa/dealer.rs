@@ -69,7 +69,7 @@ pub fn deal(
         let verifiers = shares.iter().map(|s| Number(ring.pow_secret(&base, &s.0))).collect();
         (base, verifiers)
     };
-    Ok((PublicKey(Parts { modulus, threshold, base, verifiers }), shares))
+    Ok((PublicKey(Parts { modulus, threshold, base, verifiers }, None), shares))
 }
 
 fn product(a: &BoxedUint, b: &BoxedUint) -> Zeroizing<NonZero<BoxedUint>> {

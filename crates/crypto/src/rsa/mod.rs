@@ -14,6 +14,8 @@
 //! 3. **Blame.** The dealer publishes a square `v` and each `vᵢ = v^sᵢ`. A holder can prove that
 //!    `xᵢ²` has the same logarithm to the base `x^(4Δ)` as `vᵢ` has to the base `v`.
 //!
+//! A key can be passed to other holders: see `handover`.
+//!
 //! Only a share's square matters, to combining and to proofs alike. So `n - xᵢ` is as good as
 //! `xᵢ`, and two shares that differ are no evidence against their holder.
 //!
@@ -26,6 +28,8 @@
 mod bignum;
 mod combine;
 mod dealer;
+mod handover;
+mod integer;
 mod inverse;
 mod key;
 mod number;
@@ -38,6 +42,7 @@ mod tests;
 use std::ops::RangeInclusive;
 
 pub use dealer::{DealError, deal};
+pub use handover::{Handover, MAX_RESHARED_HOLDERS, Piece};
 pub use key::PublicKey;
 pub use prime::SafePrime;
 pub use proof::ShareProof;

@@ -6,11 +6,11 @@ use crypto_bigint::BoxedUint;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use zeroize::Zeroizing;
 
-use super::{MODULUS_BYTES, proof::RESPONSE_EXTRA_BYTES};
+use super::{MODULUS_BYTES, handover::SHARE_EXTRA_BYTES, proof::RESPONSE_EXTRA_BYTES};
 use crate::KeyError;
 
 /// The longest number there is: the response in a proof under the largest key.
-const MAX_BYTES: usize = *MODULUS_BYTES.end() + RESPONSE_EXTRA_BYTES;
+const MAX_BYTES: usize = *MODULUS_BYTES.end() + SHARE_EXTRA_BYTES + RESPONSE_EXTRA_BYTES;
 
 /// A public number of bounded length. It is serialized as bytes, or as hex in a text format.
 #[derive(Clone, Default, PartialEq, Eq)]

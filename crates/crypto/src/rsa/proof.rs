@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{Digest, Transcript};
 
-/// How much longer than the modulus a nonce is: 256 bits for `c`, and 256 more to hide `sc`.
+/// How much longer than a secret a nonce is: 256 bits for `c`, and 256 more to hide `sc`.
 const NONCE_EXTRA_BYTES: usize = 64;
 
 /// A response has one byte more, for the carry.
@@ -41,7 +41,7 @@ impl KeyShare {
         digest: &[u8; 32],
         share: &SignatureShare,
     ) -> ShareProof {
-        let length = key.modulus().len();
+        let length = key.share_bytes();
         // A secret from a larger key would be too long for the nonce to hide.
         let Some(claim) = Claim::new(key, holder, digest, share).filter(|_| self.0.len() == length)
         else {
@@ -55,9 +55,14 @@ impl KeyShare {
             .expand(length + NONCE_EXTRA_BYTES);
         let commitments = claim.bases.each_ref().map(|base| claim.ring.pow_secret(base, &nonce));
         let challenge = claim.challenge(&commitments);
+        let (is_negative, magnitude) = self.split(key);
         let product =
-            Zeroizing::new(from_bytes(&self.0).concatenating_mul(&*from_bytes(&challenge.0)));
-        let response = product.concatenating_add(&*from_bytes(&nonce));
+            Zeroizing::new(from_bytes(&magnitude).concatenating_mul(&*from_bytes(&challenge.0)));
+        // The nonce is the larger, but for a chance of one in 2²⁵⁶.
+        let response = match is_negative {
+            false => product.concatenating_add(&*from_bytes(&nonce)),
+            true => from_bytes(&nonce).wrapping_sub(&*product),
+        };
         let response = Number(to_bytes(&response, length + RESPONSE_EXTRA_BYTES).to_vec());
         ShareProof { challenge, response }
     }
@@ -73,7 +78,7 @@ impl PublicKey {
         share: &SignatureShare,
         proof: &ShareProof,
     ) -> bool {
-        proof.response.len() == self.modulus().len() + RESPONSE_EXTRA_BYTES
+        proof.response.len() == self.share_bytes() + RESPONSE_EXTRA_BYTES
             && Claim::new(self, holder, digest, share)
                 .and_then(|claim| claim.implied_challenge(proof))
                 .is_some_and(|challenge| challenge == proof.challenge)

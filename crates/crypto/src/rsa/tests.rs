@@ -18,24 +18,24 @@ use super::{
 };
 use crate::{Digest, Entropy, KeyError};
 
-const PRIMES_256: &str = include_str!("../../primes/256.txt");
+pub(super) const PRIMES_256: &str = include_str!("../../primes/256.txt");
 const PRIMES_1024: &str = include_str!("../../primes/1024.txt");
 const PRIMES_1536: &str = include_str!("../../primes/1536.txt");
 
 /// A safe prime whose second bit is clear.
 const LOW_SAFE_PRIME: &str = "800000000000000000000000000000000000000000000000000000000002ff7f";
 
-const DIGEST: &[u8; 32] = &[7; 32];
+pub(super) const DIGEST: &[u8; 32] = &[7; 32];
 
 fn primes(file: &str) -> Vec<SafePrime> {
     file.lines().filter(|line| !line.starts_with('#')).map(|line| line.parse().unwrap()).collect()
 }
 
-fn entropy() -> Entropy {
+pub(super) fn entropy() -> Entropy {
     Entropy::from_seed([1; 32])
 }
 
-fn dealt(file: &str, holders: u16, threshold: usize) -> (PublicKey, Vec<KeyShare>) {
+pub(super) fn dealt(file: &str, holders: u16, threshold: usize) -> (PublicKey, Vec<KeyShare>) {
     let primes = primes(file);
     deal(&primes[0], &primes[1], holders, threshold, &mut entropy()).unwrap()
 }
@@ -68,7 +68,7 @@ fn plain_signature(key: &PublicKey, p: &SafePrime, q: &SafePrime) -> Vec<u8> {
     oracle_pow(&key.encode(DIGEST), &private.unwrap(), key.modulus())
 }
 
-fn reencoded<T: DeserializeOwned>(value: &impl Serialize) -> Option<T> {
+pub(super) fn reencoded<T: DeserializeOwned>(value: &impl Serialize) -> Option<T> {
     postcard::from_bytes(&postcard::to_stdvec(value).unwrap()).ok()
 }
 
