@@ -70,7 +70,8 @@ pub fn deal(
     let mut rows: Zeroizing<Vec<Vec<Scalar>>> =
         Zeroizing::new((0..thresholds.shares).map(row).collect());
     rows[0][0] = *secret.secret;
-    let commit = |row: &Vec<Scalar>| row.iter().map(|it| RistrettoPoint::mul_base(it).compress()).collect();
+    let commit =
+        |row: &Vec<Scalar>| row.iter().map(|it| RistrettoPoint::mul_base(it).compress()).collect();
     let portion = |holder: &u16| Portion {
         share: evaluate(rows.iter().map(|row| &row[0]), *holder),
         column: rows.iter().map(|row| evaluate(row, *holder)).collect(),
@@ -105,9 +106,9 @@ impl Commitments {
 
     #[must_use]
     pub fn verifies_piece(&self, helper: u16, holder: u16, piece: &Secret) -> bool {
-        let terms = powers(holder).zip(&self.0).flat_map(|(of_x, row)| {
-            powers(helper).map(move |of_y| of_x * of_y).zip(row)
-        });
+        let terms = powers(holder)
+            .zip(&self.0)
+            .flat_map(|(of_x, row)| powers(helper).map(move |of_y| of_x * of_y).zip(row));
         sum(terms).is_some_and(|point| point.compress() == piece.public().0)
     }
 
@@ -187,13 +188,15 @@ mod tests {
     fn reshared() -> (Vec<Secret>, Commitments, Vec<Portion>) {
         let mut entropy = Entropy::from_seed([1; 32]);
         let old = sharing::deal(4, 3, &mut entropy);
-        let dealt = [1, 2, 4].map(|it| (it, deal(&old[usize::from(it) - 1], &HOLDERS, SHAPE, &mut entropy)));
+        let dealt = [1, 2, 4]
+            .map(|it| (it, deal(&old[usize::from(it) - 1], &HOLDERS, SHAPE, &mut entropy)));
         for (dealer, (commitments, portions)) in &dealt {
             assert!(commitments.has_shape(SHAPE));
             assert_eq!(commitments.verifier(0), old[usize::from(*dealer) - 1].public());
             assert!(HOLDERS.iter().zip(portions).all(|it| commitments.verifies(*it.0, it.1)));
         }
-        let portion = |rank: usize| Portion::combine(&dealt.iter().map(|it| (it.0, &it.1.1[rank])).collect());
+        let portion =
+            |rank: usize| Portion::combine(&dealt.iter().map(|it| (it.0, &it.1.1[rank])).collect());
         let commitments = Commitments::combine(&dealt.iter().map(|it| (it.0, &it.1.0)).collect());
         (old, commitments, (0..4).map(portion).collect())
     }
@@ -212,7 +215,8 @@ mod tests {
     #[test]
     fn an_absent_holder_gets_its_share_from_pieces_and_wrong_ones_are_recognised() {
         let (_, commitments, portions) = reshared();
-        let pieces: BTreeMap<_, _> = [0, 3].map(|it| (HOLDERS[it], portions[it].piece_for(9))).into();
+        let pieces: BTreeMap<_, _> =
+            [0, 3].map(|it| (HOLDERS[it], portions[it].piece_for(9))).into();
         assert!(pieces.iter().all(|(helper, piece)| commitments.verifies_piece(*helper, 9, piece)));
         assert_eq!(recover(&pieces).public(), portions[2].share().public());
         assert!(!commitments.verifies_piece(3, 9, &pieces[&2]));

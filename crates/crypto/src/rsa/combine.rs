@@ -34,8 +34,10 @@ impl PublicKey {
         let (ring, delta, message) = (self.ring(), self.delta(), self.encode(digest));
         let one = small(1, message.len());
         let (mut above, mut below) = (one.clone(), one);
-        for ((is_negative, weight), share) in self.weights(shares)?.into_iter().zip(shares.values()) {
-            let (weight, side) = (times(weight, 2u8), if is_negative { &mut below } else { &mut above });
+        for ((is_negative, weight), share) in self.weights(shares)?.into_iter().zip(shares.values())
+        {
+            let (weight, side) =
+                (times(weight, 2u8), if is_negative { &mut below } else { &mut above });
             *side = ring.mul(side, &ring.pow_public(&share.0, &weight.to_be_bytes()));
         }
         let scale = self.1.as_ref().map_or(1, |it| it.scale);

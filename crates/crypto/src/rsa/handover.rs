@@ -65,12 +65,16 @@ impl KeyShare {
         threshold: usize,
         entropy: &mut Entropy,
     ) -> Option<(Handover, Vec<Piece>)> {
-        (key.can_be_handed(holders, threshold) && self.0.len() == key.share_bytes()).then_some(())?;
+        (key.can_be_handed(holders, threshold) && self.0.len() == key.share_bytes())
+            .then_some(())?;
         let (length, ring) = (key.modulus().len(), key.ring());
-        let coefficients: Vec<_> =
-            (0..threshold).map(|_| entropy.next().expand(length + COEFFICIENT_EXTRA_BYTES)).collect();
+        let coefficients: Vec<_> = (0..threshold)
+            .map(|_| entropy.next().expand(length + COEFFICIENT_EXTRA_BYTES))
+            .collect();
         let piece = |point: u64| {
-            let step = |sum: Integer, it: &Zeroizing<Vec<u8>>| sum.times(point).plus(&Integer::unsigned(it));
+            let step = |sum: Integer, it: &Zeroizing<Vec<u8>>| {
+                sum.times(point).plus(&Integer::unsigned(it))
+            };
             let value = coefficients.iter().rev().fold(Integer::unsigned(&[]), step);
             value.to_signed(length + PIECE_EXTRA_BYTES).map(Piece)
         };
@@ -79,7 +83,10 @@ impl KeyShare {
         let masked = Integer::unsigned(&magnitude).negated_if(is_negative).plus(&mask);
         let handover = Handover {
             masked: Number(masked.to_signed(key.masked_bytes())?.to_vec()),
-            commitments: coefficients.iter().map(|it| Number(ring.pow_secret(&key.0.base, it))).collect(),
+            commitments: coefficients
+                .iter()
+                .map(|it| Number(ring.pow_secret(&key.0.base, it)))
+                .collect(),
         };
         Some((handover, (1..=holders as u64).map(piece).collect::<Option<_>>()?))
     }
@@ -117,7 +124,13 @@ impl PublicKey {
 
     /// Whether the handover is of `dealer`'s share, and this its piece for the new holder of that rank.
     #[must_use]
-    pub fn verifies_piece(&self, dealer: u16, handover: &Handover, rank: usize, piece: &Piece) -> bool {
+    pub fn verifies_piece(
+        &self,
+        dealer: u16,
+        handover: &Handover,
+        rank: usize,
+        piece: &Piece,
+    ) -> bool {
         let (ring, base) = (self.ring(), &self.0.base);
         let mask = ring.pow_public(&handover.commitments[0], &self.stride().to_be_bytes());
         let masked = self.verifier(dealer).map(|verifier| ring.mul(verifier, &mask));
@@ -159,7 +172,8 @@ impl PublicKey {
         let verifier = |rank| {
             let (mut above, mut below) = (offset.clone(), small(1, offset.len()));
             for ((is_negative, weight), handover) in terms.weights.iter().zip(dealt.values()) {
-                let power = ring.pow_public(&self.committed_at(handover, rank), &weight.to_be_bytes());
+                let power =
+                    ring.pow_public(&self.committed_at(handover, rank), &weight.to_be_bytes());
                 let side = if *is_negative { &mut above } else { &mut below };
                 *side = ring.mul(side, &power);
             }
@@ -172,7 +186,8 @@ impl PublicKey {
             ..self.0.clone()
         };
         let scale = self.1.as_ref().map_or(word(self.delta()), |it| it.scale);
-        let reshared = Reshared { holders: holders.to_vec(), scale, share_bytes: terms.share_bytes };
+        let reshared =
+            Reshared { holders: holders.to_vec(), scale, share_bytes: terms.share_bytes };
         Some(Self(parts, Some(reshared)))
     }
 
@@ -228,7 +243,12 @@ mod tests {
     }
 
     /// The dealers are the last ones, whose weights are the largest.
-    fn pass((key, shares): &Holding, holders: &[u16], threshold: usize, entropy: &mut Entropy) -> Holding {
+    fn pass(
+        (key, shares): &Holding,
+        holders: &[u16],
+        threshold: usize,
+        entropy: &mut Entropy,
+    ) -> Holding {
         let dealers = shares.iter().rev().take(key.threshold());
         let deal = |(dealer, share): (&u16, &KeyShare)| {
             (*dealer, share.hand_over(key, holders.len(), threshold, entropy).unwrap())
@@ -301,7 +321,8 @@ mod tests {
         let twice = pass(&once, &everyone, 3, &mut entropy);
         for (before, after) in [(&dealt, &once), (&once, &twice)] {
             let stolen = [(before, 1), (before, 2), (after, 3), (after, 4)];
-            let stolen = stolen.map(|((key, shares), holder)| (holder, shares[&holder].sign(key, DIGEST)));
+            let stolen =
+                stolen.map(|((key, shares), holder)| (holder, shares[&holder].sign(key, DIGEST)));
             for left_out in 1..=4 {
                 let shares = stolen.iter().filter(|it| it.0 != left_out).cloned().collect();
                 assert_eq!([before, after].map(|it| it.0.combine(DIGEST, &shares)), [None, None]);

@@ -135,7 +135,7 @@ impl Hosted<'_, '_> {
             return Ok(Applied::Unchanged);
         }
         // Each family keeps something else in the log.
-        let family = |style: Style| (style.replays(), style == Style::Passive);
+        let family = |style: Style| (!style.replays() || style == Style::Passive).then_some(style);
         let is_switch = family(old.rules.style) != family(spec.rules.style);
         let needs_snapshot = is_switch || self.context.get(Table::Snapshot.of(self.id)).is_some();
         let saves_alike =

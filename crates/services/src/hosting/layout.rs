@@ -31,7 +31,7 @@ pub(super) enum Table {
     Head = b'h',
     Ballots = b'i',
     Keys = b'k',
-    Relieved = b'l',
+    Relief = b'l',
     Plan = b'm',
     Calls = b'o',
     Snapshot = b'p',

@@ -143,13 +143,15 @@ fn a_shortfall_is_told_after_the_time_for_repair_with_the_fallback_that_holds() 
 }
 
 #[test]
-fn a_copy_that_is_slower_than_is_required_ends_only_once_others_are_in_time() {
-    for (style, slow, moved) in
-        [(Style::Voting, 2, &[1, 3, 4][..]), (Style::Leader, 1, &[2, 3]), (Style::Replay, 1, &[2])]
-    {
+fn a_copy_that_is_slower_than_is_required_ends_only_once_another_is_in_time() {
+    for (style, slow, moved) in [
+        (Style::Voting, &[1, 2][..], &[2, 3, 4][..]),
+        (Style::Leader, &[1], &[2, 3]),
+        (Style::Replay, &[1], &[2]),
+    ] {
         let mut lab = Lab::new(spec(style));
         let old = lab.nodes();
-        old.iter().for_each(|it| lab.time(&[(*it, if *it == slow { 900 } else { 1 })]));
+        old.iter().for_each(|it| lab.time(&[(*it, if slow.contains(it) { 900 } else { 1 })]));
         lab.settle(30);
         assert_eq!(lab.nodes(), old, "nobody has asked for speed");
         lab.require("a", &[(0, 0)]);
@@ -157,7 +159,7 @@ fn a_copy_that_is_slower_than_is_required_ends_only_once_others_are_in_time() {
         let new = old.len() as u16 + 1;
         assert_eq!(lab.nodes(), [&old[..], &[new]].concat(), "the new one has not been timed");
         lab.time(&[(new, 1)]);
-        lab.settle(3);
+        lab.settle(9);
         assert_eq!((&lab.nodes()[..], lab.shape().0), (moved, style));
         assert_eq!(lab.heard_by("a").last().unwrap(), "satisfied");
         assert!(lab.of_kind("retired")[0].detail.contains("slower"));
@@ -165,17 +167,35 @@ fn a_copy_that_is_slower_than_is_required_ends_only_once_others_are_in_time() {
 }
 
 #[test]
-fn a_program_that_is_slow_everywhere_is_not_passed_round_for_ever() {
-    for (style, tried) in [(Style::Voting, 0), (Style::First, 0), (Style::Passive, 3)] {
+fn a_slow_voter_that_is_not_waited_for_and_a_load_that_comes_and_goes_change_nothing() {
+    let mut lab = Lab::new(spec(Style::Voting));
+    lab.require("a", &[(0, 0)]);
+    for second in 0..120 {
+        let millis = if second > 30 && second % 6 < 3 { 900 } else { 1 };
+        lab.time(&[(1, millis), (2, millis), (3, 900)]);
+        lab.settle(1);
+    }
+    assert_eq!((lab.nodes(), lab.of_kind("reconfigured")), (vec![1, 2, 3], vec![]));
+}
+
+#[test]
+fn a_program_that_is_slow_everywhere_is_tried_elsewhere_ever_more_seldom() {
+    for style in [Style::Voting, Style::First, Style::Passive] {
         let mut lab = Lab::new(spec(style));
-        lab.require("a", &[(0, 0)]);
-        for _ in 0..60 {
-            let executing = if style == Style::Passive { 1 } else { 4 };
+        let old = lab.nodes();
+        let executing = if style == Style::Passive { 1 } else { 4 };
+        let time = |lab: &mut Lab| {
             lab.nodes().into_iter().take(executing).for_each(|node| lab.time(&[(node, 900)]));
+        };
+        time(&mut lab);
+        lab.require("a", &[(0, 0)]);
+        for _ in 0..1500 {
+            time(&mut lab);
             lab.settle(1);
         }
-        assert_eq!((lab.nodes().len(), lab.of_kind("retired").len()), (4, tried), "{style}");
-        assert_eq!(lab.heard_by("a").last().unwrap(), "unsatisfied");
+        assert_eq!(lab.of_kind("reconfigured").len(), 2 * 4, "{style}");
+        assert!(style == Style::Passive || lab.nodes() == old);
+        assert_eq!(lab.heard_by("a"), ["required", "unsatisfied"]);
         lab.upgrade(style);
         lab.settle(60);
         assert_eq!(lab.card().spec.details, "new", "{style}");
@@ -202,6 +222,13 @@ fn a_switch_to_or_from_hedged_keeps_the_requests_that_may_be_unanswered() {
     lab.ask(None, apply(Style::Voting)).unwrap();
     lab.settle(20);
     assert_eq!((lab.shape(), lab.head().dropped), ((Style::Voting, 1, 3), 2));
+
+    let mut lab = Lab::new(bare(Style::Restart));
+    for (style, copies) in [(Style::Hedged, 2), (Style::Restart, 1)] {
+        let newest = lab.card().seats.last().unwrap().life;
+        lab.ask(None, apply(style)).unwrap();
+        assert!(lab.shape() == (style, 0, copies) && lab.card().seats[0].life > newest);
+    }
 }
 
 #[test]

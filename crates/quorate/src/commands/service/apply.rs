@@ -90,17 +90,15 @@ pub(super) fn run(args: &Args, connection: &Connection, json: bool) -> Result<()
     })
 }
 
-/// Without snapshots the logged requests are all of a service's state, and `hedged` drops them.
+/// Under `hedged` a write reaches only some copies, and the log forgets it.
 async fn guard_state(client: &Client, file: &ServiceFile) -> Result<(), Failure> {
     if file.spec.rules.style != Style::Hedged {
         return Ok(());
     }
-    let is_at_risk = |old: &Listing| {
-        old.head.rules.style.replays() && !old.head.rules.has_images && old.head.writes > 0
-    };
+    let is_at_risk = |old: &Listing| old.head.rules.style != Style::Hedged && old.head.writes > 0;
     match export::find(client, &file.spec.name).await?.filter(is_at_risk) {
         Some(old) => Err(file.error(format!(
-            "as `hedged` it would forget its {} writes; add --stateless if they left no state",
+            "`hedged` keeps no state, and it has had {} writes; add --stateless if they left none",
             old.head.writes
         ))),
         None => Ok(()),

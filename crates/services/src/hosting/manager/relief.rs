@@ -1,86 +1,125 @@
 //! Meeting a requirement on timing.
 //!
-//! Beside each copy that takes longer than a requester allows, one more is started. The slow one
-//! serves on, and ends only once a full set of others is in time. So a program that is slow
-//! everywhere spreads over the free nodes, and then nothing more happens.
-//!
-//! A copy that rests has no time of its own. It is taken to be fast, unless its node was lately
-//! relieved of a slow one; without that memory a slow primary would be passed round for ever.
+//! When replies have been too slow for a while, a *trial* starts one more copy beside each slow one.
+//! A slow copy is retired only if a new one is in time for a while during which it is not. Otherwise
+//! the new ones go again. Trials come ever more seldom, so a program that is slow everywhere, a load
+//! that comes and goes, and a node that lies about its times all cause little.
 
 use std::time::Duration;
 
-use quorate_protocol::{NodeId, Timestamp};
+use quorate_protocol::Timestamp;
 use quorate_replica::Refusal;
+use serde::{Deserialize, Serialize};
 
-use super::{Event, Plan, Severity};
+use super::Plan;
 use crate::hosting::{Phase, Seat, Style, hosted::Hosted, layout::Table};
 
-const MEMORY: Duration = Duration::from_secs(3600);
+/// A copy's time is the median of one second, so it takes several to mean anything.
+const A_WHILE: Duration = Duration::from_secs(5);
+/// From when all its copies serve.
+const TRIAL: Duration = Duration::from_secs(60);
+const FIRST_PAUSE: Duration = Duration::from_secs(30);
+const LONGEST_PAUSE: Duration = Duration::from_secs(24 * 3600);
 
-/// The better sorts first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Speed {
-    InTime,
-    Untimed,
-    TooSlow,
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Relief {
+    /// What a reply last took, which stands until new copies have been timed.
+    pub(super) micros: Option<u64>,
+    /// Since when there has been cause to begin a trial, or to decide one.
+    since: Option<Timestamp>,
+    trial: Option<Trial>,
+    /// The lives of the copies that the last trial went against.
+    pub(super) losers: Vec<u64>,
+    /// When that ended, and how long the next must wait.
+    pause: (Timestamp, Duration),
 }
 
-impl Plan {
-    /// The least that any requester allows. An upgrade may be the cure, so it is left alone.
-    fn limit_ms(&self) -> Option<u64> {
-        let wanted =
-            self.contracts.iter().filter_map(|it| it.requirement.levels.first()?.within_ms);
-        wanted.min().filter(|_| self.upgrade().is_none())
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Trial {
+    copies: usize,
+    /// The seats after this life are its own.
+    after: u64,
+    began: Timestamp,
+}
+
+impl Relief {
+    /// How many copies run beyond the service's size.
+    pub(super) fn reinforcements(&self) -> usize {
+        self.trial.map_or(0, |trial| trial.copies)
+    }
+
+    fn has_lasted(&mut self, holds: bool, now: Timestamp) -> bool {
+        self.since = self.since.or(Some(now)).filter(|_| holds);
+        self.since.take_if(|since| *since + A_WHILE <= now).is_some()
+    }
+
+    fn end_trial(&mut self, trial: Trial, losers: Vec<u64>, now: Timestamp) {
+        let (ended, pause) = self.pause;
+        let is_frequent = trial.began < ended + 2 * pause;
+        let pause = if is_frequent { LONGEST_PAUSE.min(4 * pause) } else { FIRST_PAUSE };
+        *self = Self { micros: self.micros, losers, pause: (now, pause), ..Self::default() };
     }
 }
 
 impl Hosted<'_, '_> {
-    fn lately_relieved(&self) -> Result<Vec<(NodeId, Timestamp)>, Refusal> {
-        let mut relieved: Vec<(NodeId, Timestamp)> =
-            self.load(Table::Relieved)?.unwrap_or_default();
-        relieved.retain(|it| self.context.time() < it.1 + MEMORY);
-        Ok(relieved)
+    pub(super) fn relief(&self) -> Result<Relief, Refusal> {
+        Ok(self.load(Table::Relief)?.unwrap_or_default())
     }
 
-    /// In the roster's order.
-    pub(super) fn speeds(&self, plan: &Plan) -> Result<Vec<(Seat, Speed)>, Refusal> {
-        let (limit, relieved) = (plan.limit_ms(), self.lately_relieved()?);
-        let speed = |rank, seat: &Seat| {
-            let Some(limit) = limit else { return Speed::InTime };
-            match plan.micros_of(seat) {
-                Some(micros) if micros / 1000 > limit => Speed::TooSlow,
-                _ if seat.phase != Phase::Serving => Speed::Untimed,
-                Some(_) => Speed::InTime,
-                None if self.head.rules.executes(rank) => Speed::Untimed,
-                None if relieved.iter().any(|it| it.0 == seat.node) => Speed::TooSlow,
-                None => Speed::InTime,
+    /// `micros` is what a reply takes. Returns whether it must run again in a while.
+    pub(super) fn tend_relief(
+        &mut self,
+        plan: &Plan,
+        micros: Option<u64>,
+    ) -> Result<bool, Refusal> {
+        let wanted =
+            plan.contracts.iter().filter_map(|it| it.requirement.levels.first()?.within_ms);
+        // An upgrade may be the cure, and one copy under `restart` has the only state.
+        let may_act = plan.transition.is_none() && self.head.rules.style != Style::Restart;
+        let (old, mut relief) = (self.relief()?, Relief::default());
+        let mut is_pending = false;
+        if let Some(limit) = wanted.min().filter(|_| may_act) {
+            relief = Relief { micros, ..old.clone() };
+            is_pending = self.review(&mut relief, plan, limit)?;
+        }
+        if relief != old {
+            self.context.save(Table::Relief.of(self.id), &relief);
+        }
+        Ok(is_pending)
+    }
+
+    fn review(&self, relief: &mut Relief, plan: &Plan, limit_ms: u64) -> Result<bool, Refusal> {
+        let (roster, now) = (self.roster()?, self.context.time());
+        let is_over = |micros: u64| micros / 1000 > limit_ms;
+        let slow = roster.seats.iter().filter(|it| plan.micros_of(it).is_some_and(is_over));
+        let Some(trial) = &mut relief.trial else {
+            let copies = slow.count().min(roster.candidates(self).len());
+            let is_wanted = copies > 0 && relief.micros.is_some_and(is_over);
+            if relief.has_lasted(is_wanted && relief.pause.0 + relief.pause.1 <= now, now) {
+                let after = roster.seats.iter().map(|seat| seat.life).max().unwrap_or(0);
+                relief.trial = Some(Trial { copies, after, began: now });
             }
+            return Ok(is_wanted);
         };
-        let seats = self.roster()?.seats.into_iter().enumerate();
-        Ok(seats.map(|(rank, seat)| (speed(rank, &seat), seat)).map(|it| (it.1, it.0)).collect())
-    }
-
-    /// How many copies to run beyond the `size` that the service has when all are in time.
-    pub(super) fn reinforcements(&self, plan: &Plan, size: usize) -> Result<usize, Refusal> {
-        if plan.limit_ms().is_none() || self.head.rules.style == Style::Restart {
-            return Ok(0);
+        if roster.seats.iter().any(|seat| seat.phase != Phase::Serving) {
+            trial.began = now;
         }
-        let speeds = self.speeds(plan)?;
-        let count = |speed| speeds.iter().filter(|it| it.1 == speed).count();
-        let room = (speeds.len() + self.roster()?.candidates(self).len()).saturating_sub(size);
-        Ok(if count(Speed::InTime) >= size { 0 } else { count(Speed::TooSlow).min(room) })
-    }
-
-    /// The event for a copy that is about to be retired.
-    pub(super) fn farewell(&mut self, seat: &Seat, speed: Speed) -> Result<Event, Refusal> {
-        if speed != Speed::TooSlow {
-            return Ok(Event::new(Severity::Info, "retired", "its copy is no longer needed"));
+        let trial = *trial;
+        // One that rests cannot be timed, so it gets the benefit of the doubt.
+        let is_in_time = |(rank, seat): &(usize, &Seat)| {
+            let rests = !self.head.rules.executes(*rank);
+            seat.life > trial.after
+                && seat.phase == Phase::Serving
+                && plan.micros_of(seat).map_or(rests, |micros| !is_over(micros))
+        };
+        let better = roster.seats.iter().enumerate().filter(is_in_time).count();
+        let losers = slow.map(|seat| seat.life).filter(|life| *life <= trial.after).take(better);
+        let losers: Vec<u64> = losers.collect();
+        if relief.has_lasted(!losers.is_empty(), now) {
+            relief.end_trial(trial, losers, now);
+        } else if trial.began + TRIAL <= now {
+            relief.end_trial(trial, Vec::new(), now);
         }
-        let mut relieved = self.lately_relieved()?;
-        relieved.retain(|it| it.0 != seat.node);
-        relieved.push((seat.node, self.context.time()));
-        self.context.save(Table::Relieved.of(self.id), &relieved);
-        let detail = "its copy was slower than a requester allows, and others serve in its place";
-        Ok(Event::new(Severity::Info, "retired", detail))
+        Ok(true)
     }
 }

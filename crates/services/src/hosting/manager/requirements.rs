@@ -60,8 +60,8 @@ pub(super) struct Strength {
     pub(super) chosen: Style,
     /// The copies that serve, and the nodes that would stand in for one that runs alone.
     pub(super) copies: usize,
-    /// Of those that serve and have been timed, in microseconds, the fastest first.
-    pub(super) paces: Vec<u64>,
+    /// What a reply takes, once that is known.
+    pub(super) micros: Option<u64>,
 }
 
 /// These need no more of a server than voting does.
@@ -89,9 +89,9 @@ pub(super) fn strongest(base: Rules, contracts: &[Contract], nodes: usize) -> (u
 }
 
 impl Level {
-    fn shortfall(self, Strength { rules, chosen, copies, paces }: &Strength) -> Option<String> {
+    fn shortfall(self, Strength { rules, chosen, copies, micros }: &Strength) -> Option<String> {
         let needs = usize::from(self.wrong.max(rules.wrong) + self.wrong + self.crashes) + 1;
-        let pace = paces.get(usize::from(rules.wrong)).map(|micros| micros / 1000);
+        let pace = micros.map(|micros| micros / 1000);
         if self.wrong > 0 && !can_vote(*chosen) {
             Some(format!("the style `{chosen}` allows copies to differ, so they cannot vote"))
         } else if *copies < needs {

@@ -141,11 +141,12 @@ impl Hosted<'_, '_> {
         let is_seated = |life: &u64| seats.iter().any(|seat| seat.life == *life);
         plan.leaving.retain(is_seated);
         plan.paces.retain(|pace| is_seated(&pace.life));
+        let is_relieving = self.tend_relief(&plan, self.reply_micros(&plan)?)?;
         self.adopt_rules(&mut plan)?;
         self.choose_leavers(&mut plan)?;
         self.save_plan(&plan);
         self.fill()?;
-        let mut is_pending = self.advance_transition()? || self.release_leavers()?;
+        let mut is_pending = self.advance_transition()? || self.release_leavers()? || is_relieving;
 
         let mut plan = self.plan()?;
         let (strength, is_protected) = self.strength(&plan)?;
@@ -179,6 +180,17 @@ impl Hosted<'_, '_> {
         Ok(seats)
     }
 
+    /// How long it takes until enough copies have run a request.
+    fn reply_micros(&self, plan: &Plan) -> Result<Option<u64>, Refusal> {
+        let (mut counted, rules) = (self.serving(plan)?, self.head.rules);
+        if matches!(rules.style, Style::Passive | Style::Leader | Style::Lazy) {
+            counted.truncate(rules.needed());
+        }
+        let mut times: Vec<_> = counted.iter().filter_map(|seat| plan.micros_of(seat)).collect();
+        times.sort_unstable();
+        Ok(times.get(usize::from(rules.wrong)).copied().or(self.relief()?.micros))
+    }
+
     fn strength(&self, plan: &Plan) -> Result<(Strength, bool), Refusal> {
         let (serving, rules) = (self.serving(plan)?, self.head.rules);
         let needs = if plan.needs == 0 { rules.size() } else { plan.needs.into() };
@@ -186,13 +198,9 @@ impl Hosted<'_, '_> {
         let is_protected = serving.len() >= needs && serving.len() + stand_ins >= rules.nodes();
         let runs_alone =
             matches!(rules.style, Style::Replay | Style::Restart) && !serving.is_empty();
-        // In some styles a reply waits for the first in the roster.
-        let is_ranked = matches!(rules.style, Style::Passive | Style::Leader | Style::Lazy);
-        let counted = serving.iter().take(if is_ranked { rules.needed() } else { usize::MAX });
-        let mut paces: Vec<_> = counted.filter_map(|seat| plan.micros_of(seat)).collect();
-        paces.sort_unstable();
+        let micros = self.reply_micros(plan)?;
         let copies = serving.len() + if runs_alone { stand_ins } else { 0 };
-        Ok((Strength { rules, chosen: self.spec()?.rules.style, copies, paces }, is_protected))
+        Ok((Strength { rules, chosen: self.spec()?.rules.style, copies, micros }, is_protected))
     }
 
     pub(in crate::hosting) fn outlook(&self) -> Result<Outlook, Refusal> {
@@ -229,8 +237,8 @@ impl Hosted<'_, '_> {
             rules.copies =
                 (needs + usize::from(plan.wishes.spares)).min(usable).max(rules.size()) as u16;
         }
-        let (size, more) = (rules.size(), self.reinforcements(plan, rules.size())?);
-        if more > 0 {
+        let (size, more) = (rules.size(), self.relief()?.reinforcements());
+        if more > 0 && rules.style != Style::Restart {
             (rules.style, rules.copies) = (side_by_side(rules.style), (size + more) as u16);
         }
         Ok((rules, needs))
@@ -280,10 +288,11 @@ impl Hosted<'_, '_> {
         }
         let drained: Vec<_> = seats.iter().filter(|it| is_drained(it) && plan.stays(it)).collect();
         plan.leaving.extend(drained.iter().map(|seat| seat.life));
-        let mut staying = self.speeds(plan)?;
-        staying.retain(|(seat, _)| plan.stays(seat));
-        staying.sort_by_key(|(seat, speed)| (!plan.runs_new_version(seat), !serves(seat), *speed));
-        plan.leaving.extend(staying.iter().skip(rules.size()).map(|(seat, _)| seat.life));
+        let (mut staying, slow): (Vec<_>, _) =
+            (seats.iter().filter(|seat| plan.stays(seat)).collect(), self.relief()?.losers);
+        staying
+            .sort_by_key(|it| (!plan.runs_new_version(it), !serves(it), slow.contains(&it.life)));
+        plan.leaving.extend(staying.iter().skip(rules.size()).map(|seat| seat.life));
         Ok(())
     }
 
@@ -308,9 +317,14 @@ impl Hosted<'_, '_> {
     }
 
     pub(super) fn retire_leavers(&mut self, plan: &Plan) -> Result<(), Refusal> {
-        for (seat, speed) in self.speeds(plan)?.iter().filter(|it| !plan.stays(&it.0)) {
-            let event = self.farewell(seat, *speed)?;
-            self.note(event.on(seat.node))?;
+        for seat in self.roster()?.seats.iter().filter(|seat| !plan.stays(seat)) {
+            let detail = match self.relief()?.losers.contains(&seat.life) {
+                true => {
+                    "its copy was slower than a requester allows, and another serves in its place"
+                }
+                false => "its copy is no longer needed",
+            };
+            self.note(Event::new(Severity::Info, "retired", detail).on(seat.node))?;
             self.unseat(seat.node, None)?;
         }
         Ok(())

@@ -1,4 +1,4 @@
-//! Copies that answer, but not in good time. Neither verdict costs a seat.
+//! Copies that answer, but not in good time. Neither verdict alone costs a seat.
 //!
 //! A copy is *slow* on its own node's word, by how long it takes over a request. It is *late* on the
 //! others' word, when they have long since run a request that it has not.

@@ -137,9 +137,14 @@ impl Hosted<'_, '_> {
                 let answered = self.roster()?.agreed(self.head.rules.needed()).min(self.head.last);
                 return self.complete_switch(spec, answered.max(self.head.dropped));
             }
+            let remedy = match from {
+                Style::Restart => {
+                    "its state cannot be carried over, so remove it and apply it anew"
+                }
+                _ => "give it a [state] section first",
+            };
             let message = format!(
-                "a running service can change from `{from}` to `{to}` only by a snapshot; give it a \
-                 [state] section first"
+                "a running service can change from `{from}` to `{to}` only by a snapshot; {remedy}"
             );
             return Err(Refusal::new(code::IMPOSSIBLE, message));
         }
