@@ -1,5 +1,7 @@
 //! The dealer's part: the only moment at which the authority's keys are whole.
 
+use std::collections::BTreeMap;
+
 use quorate_crypto::{
     Digest, Entropy,
     rsa::{self, KeyShare, SafePrime},
@@ -33,23 +35,24 @@ pub struct Shares {
 }
 
 impl Shares {
-    pub(crate) fn of(&self, key: KeyName) -> &KeyShare {
-        match key {
-            KeyName::Root => &self.root,
-            KeyName::Issuing => &self.issuing,
-        }
-    }
-
-    /// Whether these are `node`'s shares of the keys in a genesis.
-    #[must_use]
-    pub fn fit(&self, node: NodeId, endowments: &[Endowment]) -> bool {
-        [KeyName::Root, KeyName::Issuing].into_iter().all(|name| {
+    /// Each under its key's [sharing](rsa::PublicKey::sharing). None unless they are `node`'s shares
+    /// of the keys in a genesis.
+    pub fn checked(
+        &self,
+        node: NodeId,
+        endowments: &[Endowment],
+    ) -> Option<BTreeMap<Digest, KeyShare>> {
+        let checked = |(name, share): (KeyName, &KeyShare)| {
             let key = SIGNING_KEYS.key(&(name as u8));
             let row =
                 endowments.iter().find(|row| row.service == Authority::NAME && row.key == key);
             let key = row.and_then(|row| codec::decode::<rsa::PublicKey>(&row.value).ok());
-            key.is_some_and(|key| key.fits(node.0, self.of(name)))
-        })
+            key.filter(|key| key.fits(node.0, share)).map(|key| (key.sharing(), share.clone()))
+        };
+        [(KeyName::Root, &self.root), (KeyName::Issuing, &self.issuing)]
+            .into_iter()
+            .map(checked)
+            .collect()
     }
 }
 

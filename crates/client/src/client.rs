@@ -1,7 +1,7 @@
 //! The handle through which programs call a cluster.
 
 use std::{
-    path::Path,
+    path::{Path, PathBuf},
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
@@ -10,6 +10,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use quorate_crypto::SecretKey;
 use quorate_protocol::codec;
 use quorate_replica::{
     Refusal, Service, Ticket,
@@ -17,7 +18,7 @@ use quorate_replica::{
     wire::{self, ANSWERS_FEED, Outcome, Poll, Request},
 };
 use tokio::{
-    sync::{Semaphore, mpsc, oneshot},
+    sync::{Semaphore, mpsc, oneshot, watch},
     time::{Instant, timeout_at},
 };
 
@@ -25,7 +26,7 @@ use crate::{
     ConfigError, Error, Feed, Health, Status, Topics,
     config::ClientConfig,
     dispatch::max_request_bytes,
-    driver::{Command, Driver},
+    driver::{Command, Driver, Known},
 };
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -95,31 +96,50 @@ pub struct Client {
 struct Shared {
     room: Arc<Semaphore>,
     next_feed: AtomicU64,
-    config: ClientConfig,
+    known: watch::Receiver<Known>,
 }
 
 impl Client {
     /// Reads a `client.toml` and starts connecting. Calls can be made at once.
     ///
+    /// When the cluster's members change it follows them, and writes them into the file if it may.
+    ///
     /// # Panics
     ///
     /// Outside a tokio runtime.
     pub fn open(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        ClientConfig::read(path.as_ref()).map(Self::connect)
+        let path = path.as_ref();
+        ClientConfig::read(path).map(|config| Self::start(config, std::path::absolute(path).ok()))
     }
 
     #[doc(hidden)]
     pub fn connect(config: ClientConfig) -> Self {
+        Self::start(config, None)
+    }
+
+    fn start(config: ClientConfig, file: Option<PathBuf>) -> Self {
+        let (news, known) = watch::channel(Known { config, lineage: Default::default() });
         let (commands, inbox) = mpsc::unbounded_channel();
         let room = Arc::new(Semaphore::new(PENDING_BYTES));
-        let shared = Shared { room, next_feed: AtomicU64::new(0), config: config.clone() };
-        tokio::spawn(Driver::new(config).run(inbox));
+        let shared = Shared { room, next_feed: AtomicU64::new(0), known };
+        tokio::spawn(Driver::new(news, file).run(inbox));
         Self { commands, shared: Arc::new(shared), options: Arc::default() }
     }
 
     /// Another client of the same cluster, with the same credential.
     pub(crate) fn sibling(&self) -> Self {
-        Self::connect(self.shared.config.clone())
+        Self::connect(self.known().borrow().config.clone())
+    }
+
+    #[doc(hidden)]
+    pub fn known(&self) -> watch::Receiver<Known> {
+        self.shared.known.clone()
+    }
+
+    /// Goes on under another credential. Calls that have been sent end as outcome unknown.
+    #[doc(hidden)]
+    pub fn rekey(&self, secret: SecretKey) {
+        drop(self.commands.send(Command::Rekey(Box::new(secret))));
     }
 
     /// A handle on the same links whose calls are made with `options`.
@@ -157,7 +177,7 @@ impl Client {
     /// A few digits that tell this cluster from others.
     #[doc(hidden)]
     pub fn cluster_tag(&self) -> String {
-        self.shared.config.cluster.members.cluster().0[..8]
+        self.shared.known.borrow().config.cluster.members.cluster().0[..8]
             .iter()
             .map(|it| format!("{it:02x}"))
             .collect()
@@ -166,7 +186,7 @@ impl Client {
     /// Whether `quorate dev` made the cluster.
     #[doc(hidden)]
     pub fn is_dev(&self) -> bool {
-        self.shared.config.cluster.dev
+        self.shared.known.borrow().config.cluster.dev
     }
 
     /// Waits until some node is reached, or each has been tried once and none was.

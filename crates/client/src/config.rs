@@ -1,69 +1,15 @@
 //! `client.toml`, and the description of the cluster that clients and nodes share.
 
-use std::{
-    collections::BTreeMap,
-    fmt,
-    net::{Ipv6Addr, SocketAddr},
-    path::Path,
-    str::FromStr,
-};
+use std::{collections::BTreeMap, path::Path};
 
 use quorate_crypto::{Digest, PublicKey, SecretKey, sharing::Verifier};
+pub use quorate_protocol::Address;
 use quorate_protocol::{Member, Members, NodeId};
+use quorate_replica::cluster::Succession;
 use serde::Deserialize;
 use zeroize::Zeroizing;
 
 use crate::files::{self, ConfigError, FORMAT, Parsed};
-
-/// Where a node is reached: `HOST:PORT`, with an IPv6 host in brackets.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Address(String);
-
-impl Address {
-    pub fn as_str(&self) -> &str {
-        &self.0
-    }
-
-    pub fn host(&self) -> &str {
-        self.0.rsplit_once(':').map_or("", |(host, _)| host)
-    }
-
-    pub fn port(&self) -> u16 {
-        self.0.rsplit(':').next().and_then(|port| port.parse().ok()).expect("it was checked")
-    }
-}
-
-impl From<SocketAddr> for Address {
-    fn from(address: SocketAddr) -> Self {
-        Self(address.to_string())
-    }
-}
-
-impl FromStr for Address {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let is_host = |host: &str| match host.strip_prefix('[').and_then(|h| h.strip_suffix(']')) {
-            Some(inner) => inner.parse::<Ipv6Addr>().is_ok(),
-            None => {
-                !host.is_empty()
-                    && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
-            }
-        };
-        match text.trim().rsplit_once(':') {
-            Some((host, port)) if is_host(host) && port.parse::<u16>().is_ok_and(|p| p > 0) => {
-                Ok(Self(text.trim().to_owned()))
-            }
-            _ => Err(format!("{text:?} is not HOST:PORT, such as 10.0.0.1:7401 or [::1]:7401")),
-        }
-    }
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
 
 /// The members, and where they are. Nothing here is secret.
 #[derive(Clone, Debug, Deserialize)]
@@ -84,6 +30,8 @@ struct ClusterTable {
     fingerprint: Parsed<Digest>,
     #[serde(default)]
     dev: bool,
+    #[serde(default)]
+    generation: u64,
     node: Vec<NodeTable>,
 }
 
@@ -107,6 +55,7 @@ impl TryFrom<ClusterTable> for Cluster {
             .map(|n| (n.id, Member { key: n.key.0, coin: n.coin.0, cipher: n.cipher.0 }));
         let members = Members::new(table.id.0, nodes.collect(), table.byzantine, table.crashes)
             .ok()
+            .map(|members| members.in_generation(table.generation))
             .filter(|members| members.fingerprint() == table.fingerprint.0)
             .ok_or(
                 "the cluster's id, keys or fault counts do not match its fingerprint; only \
@@ -128,6 +77,46 @@ impl Cluster {
         files::read_toml::<Public>(path, "a cluster.toml or a client.toml").map(|file| file.cluster)
     }
 
+    pub fn nodes(&self) -> impl Iterator<Item = (NodeId, &Address, &Member)> {
+        self.addresses
+            .iter()
+            .filter_map(|(id, address)| Some((*id, address, self.members.get(*id)?)))
+    }
+
+    /// Moves on to the members that these prove to have taken over. Returns those that did. An
+    /// address that is known stays as it is, since it may have been edited.
+    pub fn follow<'a>(&mut self, successions: &'a [Succession]) -> &'a [Succession] {
+        let former = self.members.clone();
+        let followed = Succession::follow(&mut self.members, successions);
+        for (id, address) in followed.last().into_iter().flat_map(|it| &it.roll.addresses) {
+            self.addresses.entry(*id).or_insert_with(|| address.clone());
+        }
+        self.addresses.retain(|id, _| self.members.get(*id).is_some() || former.get(*id).is_none());
+        followed
+    }
+
+    /// Brings the `[cluster]` table at the end of a file up to date, and leaves the rest as it is.
+    pub fn update_file(&self, path: &Path) -> Result<(), ConfigError> {
+        let (old, text) = (Self::read(path)?, files::read_text(path)?);
+        if old.members.cluster() != self.members.cluster()
+            || old.members.generation() >= self.members.generation()
+        {
+            return Ok(());
+        }
+        let mut addresses = self.addresses.clone();
+        addresses.extend(old.addresses);
+        let start = text.find("\n[cluster]").filter(|at| !text[*at..].contains("[credential]"));
+        let start =
+            start.ok_or_else(|| ConfigError::new(path, "[cluster] is not its last table"))?;
+        let text = Zeroizing::new(format!(
+            "{}\n{}",
+            &text[..start],
+            Self { addresses, ..self.clone() }.to_toml()
+        ));
+        files::rewrite(path, &text)
+            .map_err(|error| ConfigError::new(path, format!("cannot write it: {error}")))
+    }
+
     /// The `[cluster]` table. No value needs escaping: an [`Address`] has no quote or backslash.
     pub fn to_toml(&self) -> String {
         let quorums = self.members.quorums();
@@ -139,9 +128,10 @@ impl Cluster {
             self.members.fingerprint(),
             self.dev,
         );
-        for (id, address) in &self.addresses {
-            let Member { key, coin, cipher } =
-                self.members.get(*id).expect("each address is a member's");
+        if self.members.generation() > 0 {
+            text += &format!("generation = {}\n", self.members.generation());
+        }
+        for (id, address, Member { key, coin, cipher }) in self.nodes() {
             text += &format!(
                 "\n[[cluster.node]]\nid = {id}\naddress = \"{address}\"\nkey = \"{key}\"\n\
                  coin = \"{coin}\"\ncipher = \"{cipher}\"\n"

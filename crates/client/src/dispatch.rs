@@ -128,6 +128,25 @@ impl<T> Dispatcher<T> {
         }
     }
 
+    /// These have taken over. Answers are asked for again, since the new ones count differently.
+    pub fn follow(&mut self, members: Members) {
+        if !self.members.sign_like(&members) {
+            for flight in self.flights.values_mut() {
+                flight.answers.clear();
+                self.outputs.push_back(Output::Send(flight.bundle.clone()));
+            }
+        }
+        (self.members, self.encryption_key) = (members, None);
+    }
+
+    /// The old key is no longer known, so nothing more will be heard of what it has signed.
+    pub fn rekey(&mut self, key: SecretKey) {
+        let calls =
+            std::mem::take(&mut self.flights).into_values().flat_map(|it| it.calls).flatten();
+        self.outputs.extend(calls.map(|call| Output::Finished(call.token, Err(Expired::Sent))));
+        (self.key, self.idle) = (key, Vec::new());
+    }
+
     /// Queues a call until [`Self::flush`]. The caller bounds how many it makes.
     pub fn submit(&mut self, call: Call<T>) {
         assert!(call.request.len() <= max_request_bytes(call.is_sealed));
@@ -147,6 +166,12 @@ impl<T> Dispatcher<T> {
             let may_grow = !self.queue[0].is_sealed && self.queue.len() < calls_out;
             if prompt().count() >= MAX_PROMPT_BUNDLES || may_grow {
                 self.held_until = prompt().map(|flight| flight.sent_at + PROMPT).min();
+                return;
+            }
+            if self.queue[0].is_sealed
+                && self.encryption_key.is_none()
+                && self.members.is_provisional()
+            {
                 return;
             }
             self.launch(now);
@@ -192,6 +217,9 @@ impl<T> Dispatcher<T> {
 
     /// `node` is known from the link, so no node can speak twice or for another.
     pub fn handle_answer(&mut self, node: NodeId, answer: Answer) {
+        if self.members.get(node).is_none() {
+            return;
+        }
         let flight = self.flights.get_mut(&answer.session);
         let Some(flight) = flight.filter(|flight| flight.bundle.number() == answer.number) else {
             let same_bundle =

@@ -4,7 +4,7 @@ use std::{
     fmt,
     fs::{File, OpenOptions},
     io::{self, Read, Write},
-    os::unix::fs::OpenOptionsExt,
+    os::unix::fs::{MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
 };
 
@@ -96,10 +96,27 @@ pub fn read_text(path: &Path) -> Result<Zeroizing<String>, ConfigError> {
 }
 
 /// Writes a new file that only its owner can read, and syncs it.
-pub fn write_private(path: &Path, text: &str) -> io::Result<()> {
+pub fn write_private(path: &Path, text: &(impl AsRef<[u8]> + ?Sized)) -> io::Result<()> {
     let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
-    file.write_all(text.as_bytes())?;
+    file.write_all(text.as_ref())?;
     file.sync_all()
+}
+
+/// Gives a file new text, and keeps its owner and its mode. Readers see the old or the new, whole.
+pub fn rewrite(path: &Path, text: &str) -> io::Result<()> {
+    let path = path.canonicalize()?;
+    // The rename would go through even where the file is not ours to write.
+    let old = OpenOptions::new().write(true).open(&path)?.metadata()?;
+    let draft =
+        path.with_extension(format!("{:x}.new", getrandom::u64().map_err(io::Error::other)?));
+    let write = || {
+        write_private(&draft, text)?;
+        std::os::unix::fs::chown(&draft, Some(old.uid()), Some(old.gid()))?;
+        std::fs::set_permissions(&draft, old.permissions())?;
+        std::fs::rename(&draft, &path)?;
+        path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
+    };
+    write().inspect_err(|_| drop(std::fs::remove_file(&draft)))
 }
 
 #[cfg(test)]

@@ -42,6 +42,13 @@ impl Follower {
         Self { quorums: members.quorums(), poll, accounts }
     }
 
+    /// These have taken over.
+    pub fn follow(&mut self, members: &Members) {
+        self.accounts =
+            members.ids().map(|id| (id, self.accounts.remove(&id).unwrap_or_default())).collect();
+        self.quorums = members.quorums();
+    }
+
     pub fn cursor(&self) -> u64 {
         self.poll.after
     }
@@ -63,7 +70,7 @@ impl Follower {
 
     /// The node's link is new, so it holds no poll.
     pub fn handle_link_up(&mut self, node: NodeId) {
-        self.accounts.insert(node, Account::default());
+        self.accounts.entry(node).and_modify(|account| *account = Account::default());
     }
 
     pub fn handle_polled(&mut self, node: NodeId, after: u64, polled: Polled) {

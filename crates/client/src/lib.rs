@@ -25,6 +25,8 @@ mod status;
 pub mod store;
 
 pub use client::{CallOptions, Client};
+#[doc(hidden)]
+pub use driver::Known;
 pub use error::Error;
 pub use evidence::Evidence;
 pub use feed::{Event, Feed, Revision, Topics};

@@ -23,6 +23,8 @@ const STALLED: Duration = Duration::from_secs(5);
 pub struct Status {
     /// Whether requests are being served, and with what margin.
     pub health: Health,
+    /// How often the members or their key shares have changed.
+    pub generation: u64,
     /// The number of recovery rounds so far.
     pub epoch: u64,
     /// The fast lane's leader. None if the fast lane is off, nothing is ordered, or too few name one.
@@ -218,6 +220,7 @@ impl Status {
             advice: Vec::new(),
             has_hosted: witnessed(|status| status.has_hosted.into()) > 0,
             health,
+            generation: cluster.members.generation(),
             epoch: witnessed(|status| status.epoch),
             leader: leader.filter(|id| named(*id) >= quorums.witnesses()).map(|id| id.0),
             byzantine: quorums.byzantine(),

@@ -6,7 +6,7 @@
 use std::{fs, sync::LazyLock};
 
 use bytes::Bytes;
-use quorate_crypto::{Entropy, SecretKey};
+use quorate_crypto::Digest;
 use quorate_node::open_state;
 use quorate_protocol::codec;
 use quorate_replica::state::{Change, PageId, Storage};
@@ -40,7 +40,6 @@ enum Harm {
 }
 
 struct Good {
-    key: SecretKey,
     pages: Vec<(PageId, Bytes)>,
     /// As `kill -9` leaves it.
     file: Vec<u8>,
@@ -48,8 +47,9 @@ struct Good {
     landmarks: Vec<usize>,
 }
 
+const SALT: Digest = Digest([1; 32]);
+
 static GOOD: LazyLock<Good> = LazyLock::new(|| {
-    let key = SecretKey::generate(&mut Entropy::from_seed([1; 32]));
     let page = |index: u32| {
         let length = 1 << (2 * index);
         (PageId { position: 1, index }, Bytes::from(vec![index as u8 + 1; length]))
@@ -57,7 +57,7 @@ static GOOD: LazyLock<Good> = LazyLock::new(|| {
     let pages: Vec<_> = (0..7).map(page).collect();
     let folder = tempfile::tempdir().expect("there is a temporary folder");
     let path = folder.path().join("state");
-    let storage = open_state(&path, &key).expect("a new file opens");
+    let storage = open_state(&path, SALT).expect("a new file opens");
     storage
         .commit(Change { put_pages: pages.clone(), ..Change::default() })
         .expect("there is room");
@@ -65,7 +65,7 @@ static GOOD: LazyLock<Good> = LazyLock::new(|| {
     let sectors = file.chunks(SECTOR_BYTES).enumerate();
     let used = sectors.filter(|(_, sector)| sector.iter().any(|byte| *byte != 0));
     let landmarks = used.map(|(index, _)| index * SECTOR_BYTES).chain([file.len()]).collect();
-    Good { key, pages, file, landmarks }
+    Good { pages, file, landmarks }
 });
 
 impl Harm {
@@ -95,7 +95,7 @@ fn check(input: &[u8]) -> Option<Verdict> {
     let path = folder.path().join("state");
     fs::write(&path, file).expect("there is room");
 
-    let storage = open_state(&path, &GOOD.key).expect("a damaged file opens");
+    let storage = open_state(&path, SALT).expect("a damaged file opens");
     let missing = || -> Vec<(PageId, Bytes)> {
         let is_missing = |(id, page): &&(PageId, Bytes)| {
             let found = storage.page(*id).expect("a damaged file can be read");

@@ -1,11 +1,11 @@
 //! A node's `data/`, and what stands in for the parts of it that are gone.
 //!
-//! Only `init` makes data that is meant to be new. So whatever is missing or empty at a start has
+//! Only `init` and `join` make data that is meant to be new. So whatever is missing or empty at a start has
 //! been lost, and the replica, which is given blank files, knows to fetch it and not to vote.
 
 use std::{path::Path, sync::Arc};
 
-use quorate_crypto::SecretKey;
+use quorate_crypto::Digest;
 use quorate_protocol::Quorums;
 use quorate_replica::wal::Segment;
 
@@ -28,7 +28,7 @@ impl Data {
     /// For a node that is starting. If it refuses, it has changed nothing.
     pub(crate) fn recover(
         folder: &Path,
-        key: &SecretKey,
+        salt: Digest,
         quorums: Quorums,
     ) -> Result<Self, NodeError> {
         for name in [DATA_FOLDER, LOG_FOLDER, STATE_FILE] {
@@ -48,17 +48,17 @@ impl Data {
                 break;
             }
         }
-        Self::open(folder, key)
+        Self::open(folder, salt)
     }
 
     /// Makes whatever is not there.
-    pub(crate) fn open(folder: &Path, key: &SecretKey) -> Result<Self, NodeError> {
+    pub(crate) fn open(folder: &Path, salt: Digest) -> Result<Self, NodeError> {
         let [data, state, log] =
             [DATA_FOLDER, STATE_FILE, LOG_FOLDER].map(|name| folder.join(name));
         for path in [&data, &log] {
             folder::ensure_folder(path).doing("create it", path)?;
         }
-        let storage = Arc::new(DiskStorage::open(&state, key).doing("open the state", &state)?);
+        let storage = Arc::new(DiskStorage::open(&state, salt).doing("open the state", &state)?);
         let (log, segments) = LogFiles::open(&log).doing("read the log", &log)?;
         Ok(Self { storage, log, segments })
     }

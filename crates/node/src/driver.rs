@@ -3,6 +3,7 @@
 use std::{
     collections::BTreeMap,
     io,
+    path::PathBuf,
     sync::mpsc as blocking,
     thread::{self, Scope},
     time::{Duration, SystemTime},
@@ -10,21 +11,29 @@ use std::{
 
 use quorate_client::{
     config::Cluster,
-    link::{Dialler, Event, Frame, LinkError, Sender},
+    link::{Event, Frame, LinkError, Sender, enquirer},
 };
-use quorate_crypto::{PublicKey, SecretKey};
+use quorate_crypto::PublicKey;
 use quorate_protocol::{Instant, NodeId, Now};
 use quorate_replica::{
-    ClientId, Credential, Halt, Job, JobDone, Notice, Output, PeerMessage, Replica, wal,
-    wire::ToNode,
+    ClientId, Credential, Halt, Job, JobDone, Notice, Output, PeerMessage, Replica,
+    cluster::{self, Keyring},
+    wal,
+    wire::{ToClient, ToNode},
 };
-use tokio::{net::TcpListener, sync::mpsc, time};
+use tokio::{
+    net::TcpListener,
+    sync::{mpsc, watch},
+    time,
+};
 
 use crate::{
     evidence::EvidenceFiles,
+    folder::CLUSTER_FILE,
     hosting::Doorman,
-    listener::{Admitted, Listener},
+    listener::{Admitted, Holder, Listener},
     log_files::{LogError, LogFiles},
+    peers::Peers,
     window::{Bell, Visit},
 };
 
@@ -41,7 +50,9 @@ pub(crate) enum LinkId {
 /// The channel of these needs no bound: each link has its own, and each worker one result at a time.
 #[derive(Debug)]
 pub(crate) enum Input {
-    Peer(NodeId, LinkId, Event<PeerMessage>),
+    /// Each message comes with its sender's generation.
+    Peer((NodeId, PublicKey), LinkId, Event<(u64, PeerMessage)>),
+    Enquirer(Sender),
     Client(ClientId, PublicKey, Event<ToNode>),
     Written(wal::Write, Result<(), LogError>),
     JobDone(JobDone),
@@ -81,15 +92,22 @@ impl Clock {
     }
 }
 
+/// Where a node stands, for the work that it does outside the log.
+#[derive(Clone, Debug)]
+pub(crate) struct Standing {
+    pub(crate) cluster: Cluster,
+    pub(crate) keyring: Keyring,
+    pub(crate) is_ordering: bool,
+}
+
 /// A node that is ready to run.
 #[derive(Debug)]
 pub(crate) struct Parts {
     pub(crate) me: NodeId,
-    pub(crate) key: SecretKey,
-    pub(crate) cluster: Cluster,
+    pub(crate) folder: PathBuf,
+    pub(crate) standing: watch::Sender<Standing>,
     pub(crate) socket: std::net::TcpListener,
     pub(crate) log: LogFiles,
-    pub(crate) evidence: EvidenceFiles,
     pub(crate) replica: Replica,
     /// The credentials whose links are taken until the state can say otherwise.
     pub(crate) first_credentials: Vec<Credential>,
@@ -103,8 +121,7 @@ pub(crate) fn run(
     inputs: &mpsc::UnboundedSender<Input>,
     inbox: mpsc::UnboundedReceiver<Input>,
 ) -> Result<(), Failure> {
-    let Parts { me, key, cluster, socket, mut log, evidence, replica, first_credentials, clock } =
-        parts;
+    let Parts { me, folder, standing, socket, mut log, replica, first_credentials, clock } = parts;
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_io().enable_time().build()?;
     let write = move |write| {
@@ -113,35 +130,31 @@ pub(crate) fn run(
     };
     let ended = thread::scope(|scope| {
         let _inside = runtime.enter();
-        let driver = Driver {
+        let (admitted, key) = (Admitted::default(), replica.keyring().key.clone());
+        let cluster = replica.members().cluster();
+        let (acceptor, accepting) = watch::channel(admitted.acceptor(&key, cluster));
+        let mut driver = Driver {
             me,
+            folder,
+            standing,
             replica,
             clock,
-            evidence,
             bells,
             doorman,
-            admitted: Admitted::default(),
-            peers: BTreeMap::new(),
-            troubles: BTreeMap::new(),
+            admitted: admitted.clone(),
+            credentials: first_credentials,
+            enquirer: enquirer(cluster).public(),
+            peers: Peers::new(me, key.public(), acceptor, inputs.clone()),
             clients: BTreeMap::new(),
             clerks: BTreeMap::new(),
             writes: worker(scope, "log", inputs, write)?,
             jobs: worker(scope, "state", inputs, |job: Job| Input::JobDone(job.run()))?,
         };
-        driver.admitted.set(first_credentials);
-        driver.admit_credentials();
+        driver.follow_cluster();
         socket.set_nonblocking(true)?;
-        let listener =
-            Listener::new(&key, &cluster.members, driver.admitted.clone(), inputs.clone());
-        tokio::spawn(listener.run(TcpListener::from_std(socket)?));
-        // Each pair of nodes has one link, which the higher number dials.
-        for (&peer, address) in cluster.addresses.range(..me) {
-            let dialler =
-                Dialler::new(&key, &cluster.members, peer, address.clone(), Duration::MAX);
-            let inputs = inputs.clone();
-            let report = move |event| drop(inputs.send(Input::Peer(peer, LinkId::Dialled, event)));
-            tokio::spawn(dialler.maintain(report));
-        }
+        tokio::spawn(
+            Listener::new(admitted, inputs.clone()).run(TcpListener::from_std(socket)?, accepting),
+        );
         runtime.block_on(driver.run(inbox))
     });
     // A name lookup that hangs must not hold up the exit.
@@ -173,16 +186,17 @@ fn worker<'scope, T: Send + 'scope>(
 
 struct Driver {
     me: NodeId,
+    folder: PathBuf,
+    standing: watch::Sender<Standing>,
     replica: Replica,
     clock: Clock,
-    evidence: EvidenceFiles,
     bells: Vec<Bell>,
     doorman: Doorman,
     admitted: Admitted,
-    peers: BTreeMap<NodeId, (LinkId, Sender)>,
-    /// The last thing said of each peer that is down, so that it is not said at every attempt.
-    troubles: BTreeMap<NodeId, String>,
-    clients: BTreeMap<ClientId, Sender>,
+    credentials: Vec<Credential>,
+    enquirer: PublicKey,
+    peers: Peers,
+    clients: BTreeMap<ClientId, (PublicKey, Sender)>,
     /// The latest link under each node's own credential.
     clerks: BTreeMap<PublicKey, ClientId>,
     writes: blocking::Sender<wal::Write>,
@@ -198,7 +212,15 @@ impl Driver {
             let now = self.clock.now();
             for input in inputs.drain(..) {
                 match input {
-                    Input::Peer(peer, link, event) => self.handle_peer(now, peer, link, event),
+                    Input::Peer(peer, ..) if !self.peers.knows(peer) => {}
+                    Input::Peer((peer, _), link, event) => self.handle_peer(now, peer, link, event),
+                    Input::Enquirer(sender) => {
+                        let pages =
+                            self.replica.lineage().after(0).chunks(cluster::MAX_SUCCESSIONS);
+                        pages.for_each(|page| {
+                            sender.send(Frame::new(&ToClient::Lineage(page.to_vec())))
+                        });
+                    }
                     Input::Client(client, key, event) => {
                         self.handle_client(now, client, key, event)
                     }
@@ -216,6 +238,9 @@ impl Driver {
             }
             self.replica.advance(now)?;
             self.carry_out_all();
+            if self.replica.take_changed(cluster::NAME) {
+                self.follow_cluster();
+            }
             self.bells.iter().for_each(|bell| bell.ring_if_changed(&mut self.replica));
 
             let wake_at = self.replica.poll_timeout();
@@ -237,53 +262,58 @@ impl Driver {
         }
     }
 
-    fn handle_peer(&mut self, now: Now, peer: NodeId, link: LinkId, event: Event<PeerMessage>) {
+    fn handle_peer(
+        &mut self,
+        now: Now,
+        peer: NodeId,
+        link: LinkId,
+        event: Event<(u64, PeerMessage)>,
+    ) {
         match event {
             Event::Up(sender) => {
-                tracing::info!(node = self.me.0, "linked to node {peer}");
-                self.troubles.remove(&peer);
-                if let Some((_, replaced)) = self.peers.insert(peer, (link, sender)) {
-                    // Or a peer could keep any number of old links alive by not reading them.
-                    replaced.abort();
-                }
+                self.peers.handle_up(peer, link, sender);
                 self.replica.handle_peer_up(peer);
                 self.doorman.note_peer(peer, true);
             }
-            Event::Message(message, _credit) => self.replica.handle_peer(now, peer, message),
+            Event::Message((generation, message), _credit) => {
+                self.replica.handle_peer(now, peer, generation, message)
+            }
             Event::Down(error) => {
-                if self.peers.get(&peer).is_some_and(|current| current.0 == link) {
-                    self.peers.remove(&peer);
-                    self.replica.handle_peer_down(peer);
-                    self.doorman.note_peer(peer, false);
+                if self.peers.handle_down(peer, link, error.to_string()) {
+                    self.lose_peer(peer);
                     if matches!(error, LinkError::Malformed) {
                         self.replica.handle_peer_garbage(peer);
                     }
-                }
-                let trouble = error.to_string();
-                if !self.peers.contains_key(&peer) && self.troubles.get(&peer) != Some(&trouble) {
-                    tracing::info!(node = self.me.0, "no link to node {peer}: {trouble}");
-                    self.troubles.insert(peer, trouble);
                 }
             }
         }
     }
 
+    fn lose_peer(&mut self, peer: NodeId) {
+        self.replica.handle_peer_down(peer);
+        self.doorman.note_peer(peer, false);
+    }
+
     fn handle_client(&mut self, now: Now, client: ClientId, key: PublicKey, event: Event<ToNode>) {
         match event {
+            Event::Up(_) if self.admitted.holder(&key).is_none() => {}
             Event::Up(sender) => {
                 if self.admitted.is_node(&key)
                     && let Some(replaced) = self.clerks.insert(key, client)
                 {
                     // These links have no other limit, so a node has one at a time.
-                    self.clients.remove(&replaced).into_iter().for_each(Sender::abort);
+                    self.clients
+                        .remove(&replaced)
+                        .into_iter()
+                        .for_each(|(_, sender)| sender.abort());
                 }
-                self.clients.insert(client, sender);
+                self.clients.insert(client, (key, sender));
                 self.replica.handle_client_up(client, key);
             }
             // A corrupt node must not be able to send requests to the other nodes' copies.
             Event::Message(ToNode::Aside(_), _) if self.admitted.is_node(&key) => {}
             Event::Message(ToNode::Aside(aside), credit) => {
-                if let Some(sender) = self.clients.get(&client) {
+                if let Some((_, sender)) = self.clients.get(&client) {
                     self.doorman.pass_on(client, sender, aside, credit);
                 }
             }
@@ -296,12 +326,36 @@ impl Driver {
         }
     }
 
-    /// A damaged state shows none. Its operator must still be able to ask the node what is wrong.
-    fn admit_credentials(&self) {
-        let credentials = self.replica.credentials();
-        if !credentials.is_empty() {
-            self.admitted.set(credentials);
+    /// Brings the links, the files and the office into line with who the members and the clients are.
+    fn follow_cluster(&mut self) {
+        let (contacts, keyring) = (self.replica.contacts(), self.replica.keyring().clone());
+        let mut cluster = self.standing.borrow().cluster.clone();
+        cluster.follow(self.replica.lineage().after(0));
+        // A damaged state shows none. Its operator must still be able to ask the node what is wrong.
+        if let Some(credentials) = Some(self.replica.credentials()).filter(|it| !it.is_empty()) {
+            self.credentials = credentials;
         }
+        let clients = self.credentials.iter().map(|it| (it.key, Holder::Client(it.role.clone())));
+        let peers = contacts.iter().map(|(node, it)| (it.key, Holder::Peer(*node)));
+        self.admitted
+            .set(clients.chain(peers).chain([(self.enquirer, Holder::Enquirer)]).collect());
+        for peer in self.peers.keep_to(&contacts, &keyring.key, &cluster, &self.admitted) {
+            self.lose_peer(peer);
+        }
+        // What is queued still goes out, such as the answer that a token was used up for.
+        let revoked =
+            self.clients.extract_if(.., |_, (key, _)| self.admitted.holder(key).is_none());
+        for (client, _) in revoked.collect::<Vec<_>>() {
+            self.doorman.note_gone(client);
+            self.replica.handle_client_down(client);
+        }
+        self.clerks.retain(|key, _| self.admitted.is_node(key));
+        let is_ordering = self.replica.is_ordering();
+        self.standing.send_if_modified(|it| {
+            let is_news = it.cluster.members != cluster.members || it.is_ordering != is_ordering;
+            *it = Standing { cluster, keyring, is_ordering };
+            is_news
+        });
     }
 
     fn carry_out_all(&mut self) {
@@ -313,12 +367,11 @@ impl Driver {
     fn carry_out(&mut self, output: Output) {
         match output {
             Output::Peer(target, message) => {
-                let frame = Frame::new(&message);
-                let links = self.peers.iter().filter(|(peer, _)| target.includes(self.me, **peer));
-                links.for_each(|(_, (_, sender))| sender.send(frame.clone()));
+                self.peers
+                    .send(target, &Frame::new(&(self.replica.members().generation(), message)));
             }
             Output::Client(client, message) => {
-                self.clients.get(&client).inspect(|sender| sender.send(Frame::new(&message)));
+                self.clients.get(&client).inspect(|(_, sender)| sender.send(Frame::new(&message)));
             }
             // A worker that has gone has also sent a stop.
             Output::Write(write) => drop(self.writes.send(write)),
@@ -335,19 +388,26 @@ impl Driver {
             Notice::Epoch(_)
             | Notice::Behind { .. }
             | Notice::Rejoined { .. }
+            | Notice::Transferred { .. }
             | Notice::DiskHasRoom => tracing::info!(node, "{notice}"),
-            Notice::Transferred { .. } => {
-                self.admit_credentials();
+            Notice::Generation { .. } => {
+                let mut cluster = self.standing.borrow().cluster.clone();
+                cluster.follow(self.replica.lineage().after(0));
+                // The lineage leads here from the old file too.
+                if let Err(error) = cluster.update_file(&self.folder.join(CLUSTER_FILE)) {
+                    tracing::warn!(node, "{error}");
+                }
                 tracing::info!(node, "{notice}");
             }
             Notice::Fault(fault) => {
-                self.evidence.keep(fault);
+                EvidenceFiles::new(&self.folder, self.replica.members()).keep(fault);
                 tracing::warn!(node, "{notice}");
             }
             Notice::Diverged { .. }
             | Notice::Damaged(_)
             | Notice::BaseLost
             | Notice::Forgot
+            | Notice::Removed
             | Notice::DiskFull => {
                 tracing::warn!(node, "{notice}");
             }

@@ -5,6 +5,7 @@
 //! cluster.toml        the members and their addresses
 //! genesis.toml        the cluster's first state
 //! keys.toml           its secrets
+//! lineage             the proofs of each change of members, once there has been one
 //! data/state.redb     the state as of recent checkpoints
 //! data/state.damaged  the last state file that was found damaged
 //! data/log/           the write-ahead log
@@ -19,16 +20,12 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use quorate_ca::founding::Shares;
 use quorate_client::{
     ConfigError,
     config::Cluster,
-    files::{self, FORMAT, Parsed},
+    files::{self, FORMAT},
 };
-use quorate_crypto::{SecretKey, rsa::KeyShare, sharing::Secret};
-use quorate_protocol::{NodeId, NodeKeys};
 use serde::Deserialize;
-use zeroize::Zeroizing;
 
 use crate::{NodeError, error::Doing};
 
@@ -36,6 +33,7 @@ pub(crate) const SETTINGS_FILE: &str = "node.toml";
 pub(crate) const CLUSTER_FILE: &str = "cluster.toml";
 pub(crate) const GENESIS_FILE: &str = "genesis.toml";
 pub(crate) const KEYS_FILE: &str = "keys.toml";
+pub(crate) const LINEAGE_FILE: &str = "lineage";
 pub(crate) const DATA_FOLDER: &str = "data";
 pub(crate) const STATE_FILE: &str = "data/state.redb";
 pub(crate) const LOG_FOLDER: &str = "data/log";
@@ -77,74 +75,6 @@ pub(crate) fn read_cluster(folder: &Path) -> Result<Cluster, ConfigError> {
 
     let what = "the cluster.toml that `quorate init` wrote";
     files::read_toml::<ClusterFile>(&folder.join(CLUSTER_FILE), what).map(|file| file.cluster)
-}
-
-#[derive(Debug)]
-pub(crate) struct RsaShares {
-    pub(crate) authority: Option<Shares>,
-    pub(crate) arbiter: Option<KeyShare>,
-}
-
-pub(crate) fn keys_text(keys: &NodeKeys, shares: &RsaShares) -> Zeroizing<String> {
-    // With room for it all, so that growing leaves no copy of a secret behind.
-    let mut text = Zeroizing::new(String::with_capacity(8192));
-    *text += &format!(
-        "# Whoever can read this file can act as this node.\nformat = {FORMAT}\nnode = {}\n",
-        keys.id
-    );
-    let mut add = |name: &str, secret: &[u8]| {
-        text.extend([name, " = \"", &Zeroizing::new(hex::encode(secret)), "\"\n"]);
-    };
-    add("key", &*keys.key.reveal());
-    add("coin", &*keys.coin.reveal());
-    add("cipher", &*keys.cipher.reveal());
-    shares.arbiter.iter().for_each(|share| add("exchange", &share.reveal()));
-    if let Some(Shares { root, issuing }) = &shares.authority {
-        add("\n[ca]\nroot", &root.reveal());
-        add("issuing", &issuing.reveal());
-    }
-    text
-}
-
-/// The node's keys, and its shares of whatever RSA keys the cluster has.
-pub(crate) fn read_keys(
-    folder: &Path,
-    cluster: &Cluster,
-) -> Result<(NodeKeys, RsaShares), ConfigError> {
-    #[derive(Deserialize)]
-    #[serde(deny_unknown_fields)]
-    struct KeysFile {
-        #[serde(rename = "format")]
-        _format: i64,
-        node: NodeId,
-        key: Parsed<SecretKey>,
-        coin: Parsed<Secret>,
-        cipher: Parsed<Secret>,
-        exchange: Option<Parsed<KeyShare>>,
-        ca: Option<SharesTable>,
-    }
-
-    #[derive(Deserialize)]
-    #[serde(deny_unknown_fields)]
-    struct SharesTable {
-        root: Parsed<KeyShare>,
-        issuing: Parsed<KeyShare>,
-    }
-
-    let path = folder.join(KEYS_FILE);
-    let file: KeysFile = files::read_toml(&path, "the keys.toml that `quorate init` wrote")?;
-    let keys =
-        NodeKeys { id: file.node, key: file.key.0, coin: file.coin.0, cipher: file.cipher.0 };
-    if cluster.members.get(keys.id) != Some(&keys.public()) {
-        let cause = format!(
-            "these are not the keys that {CLUSTER_FILE} lists for node {}; the file is damaged \
-             or from another cluster, so restore it from a good copy",
-            keys.id
-        );
-        return Err(ConfigError::new(&path, cause));
-    }
-    let authority = file.ca.map(|table| Shares { root: table.root.0, issuing: table.issuing.0 });
-    Ok((keys, RsaShares { authority, arbiter: file.exchange.map(|share| share.0) }))
 }
 
 /// The right to use a folder. The system takes it back however the process ends, so a `pid` file
@@ -202,7 +132,10 @@ pub fn check_stopped(folder: &Path) -> Result<(), NodeError> {
 }
 
 /// Readers see the old text or the new, never part of one. Only the owner can read it.
-pub(crate) fn replace_file(path: &Path, text: &str) -> Result<(), NodeError> {
+pub(crate) fn replace_file(
+    path: &Path,
+    text: &(impl AsRef<[u8]> + ?Sized),
+) -> Result<(), NodeError> {
     let draft = path.with_extension("new");
     // A crash may have left one, and any other trouble shows in the write.
     drop(fs::remove_file(&draft));

@@ -20,6 +20,7 @@ struct GenesisFile {
     _format: i64,
     fingerprint: Parsed<Digest>,
     rules: RulesTable,
+    #[serde(default)]
     credential: Vec<CredentialTable>,
     #[serde(default)]
     state: Vec<StateTable>,
@@ -78,6 +79,7 @@ pub(crate) fn text(members: &Members, genesis: &Genesis) -> String {
         let role = match role {
             Role::Administrator => "\"administrator\"".to_owned(),
             Role::Node(node) => format!("{{ node = {node} }}"),
+            Role::Invited(_) | Role::Granted(_) => unreachable!("these come through the log"),
         };
         text += &format!("\n[[credential]]\nname = {name}\nkey = \"{key}\"\nrole = {role}\n");
     }

@@ -7,24 +7,23 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use quorate_ca::clerk;
 use quorate_client::{
     config::{Address, ClientConfig, Cluster},
     files::write_private,
 };
 use quorate_crypto::{Entropy, SecretKey, rsa};
-use quorate_protocol::{Dealing, NodeId, NodeKeys, Notary, Quorums};
-use quorate_replica::{Credential, Endowment, Genesis, Replica, Role};
+use quorate_protocol::{Dealing, NodeId, Quorums, credential};
+use quorate_replica::{Credential, Endowment, Genesis, Replica, cluster::Keyring};
 use quorate_services::exchange::{self, ArbiterKey};
 
 use crate::{
     NewAuthority, NodeError, Primes, arbiter_file, client_file,
     data::Data,
     error::Doing,
-    folder::{
-        self, CLUSTER_FILE, GENESIS_FILE, KEYS_FILE, RsaShares, SETTINGS_FILE, create_private,
-    },
-    genesis, node_folder, root_file,
+    folder::{self, CLUSTER_FILE, GENESIS_FILE, KEYS_FILE, SETTINGS_FILE, create_private},
+    genesis,
+    keys_file::{self, RsaShares},
+    node_folder, root_file,
     settings::Settings,
 };
 
@@ -127,26 +126,31 @@ impl NewCluster {
             return Err(NodeError::at(&taken, cause));
         }
         DirBuilder::new().recursive(true).mode(0o700).create(dir).doing("create it", dir)?;
-        let RsaKeys { shares, endowments, public } =
-            self.deal_rsa(&config.cluster, dir, &mut entropy)?;
+        let RsaKeys { shares, endowments, public } = deal_rsa(
+            (self.authority.as_ref(), self.has_arbiter),
+            &self.primes,
+            &config.cluster,
+            dir,
+            &mut entropy,
+        )?;
         let mut genesis = Genesis::administered_by(config.secret.public());
-        genesis.credentials.extend(keys.iter().map(|keys| Credential {
-            key: clerk::credential(&keys.key).public(),
-            name: format!("node-{}", keys.id),
-            role: Role::Node(keys.id),
-        }));
+        genesis
+            .credentials
+            .extend(keys.iter().map(|it| Credential::of_node(it.id, credential(&it.key).public())));
         genesis.endowments = endowments;
         let mut made = Vec::new();
         let mut write_all = || {
             for ((folder, keys), shares) in folders.iter().zip(&keys).zip(&shares) {
                 create_private(folder).doing("create it", folder)?;
                 made.push(folder);
-                write_node(folder, &config.cluster, &genesis, keys, shares)?;
+                let (keyring, text) =
+                    (Keyring::dealt(keys.clone()), keys_file::dealt_text(keys, shares));
+                write_node(folder, &config.cluster, &genesis, &keyring, &text)?;
             }
             public.iter().try_for_each(|(path, text)| write_public(path, text))?;
             // Last, so that a cluster which has this file is whole.
             let path = client_file(dir);
-            let written = folder::sync(dir).and_then(|()| write_private(&path, &config.to_toml()));
+            let written = folder::sync(dir).and_then(|()| write_private(&path, &*config.to_toml()));
             written.and_then(|()| folder::sync(dir)).doing("write it", &path)
         };
         write_all().inspect_err(|_| {
@@ -154,46 +158,47 @@ impl NewCluster {
             public.iter().for_each(|(path, _)| drop(fs::remove_file(path)));
         })
     }
-
-    fn deal_rsa(
-        &self,
-        cluster: &Cluster,
-        dir: &Path,
-        entropy: &mut Entropy,
-    ) -> Result<RsaKeys, NodeError> {
-        let bits = self.authority.as_ref().map_or(Ok(DEFAULT_KEY_BITS), NewAuthority::check)?;
-        let count = 2 * usize::from(self.authority.is_some()) + usize::from(self.has_arbiter);
-        let (primes, quorums) = (self.primes.get(count, bits, entropy)?, cluster.members.quorums());
-        let shares =
-            cluster.members.ids().map(|_| RsaShares { authority: None, arbiter: None }).collect();
-        let mut keys = RsaKeys { shares, endowments: Vec::new(), public: Vec::new() };
-        if let (Some(authority), Some(primes)) = (&self.authority, primes.first_chunk()) {
-            let founding = authority.found(cluster, primes, entropy)?;
-            keys.shares
-                .iter_mut()
-                .zip(founding.shares)
-                .for_each(|(own, dealt)| own.authority = Some(dealt));
-            keys.endowments = founding.endowments;
-            keys.public.push((root_file(dir), quorate_pki::pem("CERTIFICATE", &founding.root)));
-        }
-        if let (true, [.., p, q]) = (self.has_arbiter, &primes[..]) {
-            let holders = u16::try_from(quorums.nodes()).expect("clusters are small");
-            let (key, shares) =
-                rsa::deal(p, q, holders, quorums.witnesses(), entropy).map_err(NodeError::new)?;
-            keys.shares.iter_mut().zip(shares).for_each(|(own, dealt)| own.arbiter = Some(dealt));
-            keys.endowments.push(exchange::endowment(&key));
-            keys.public.push((arbiter_file(dir), ArbiterKey::of(&key).to_pem()));
-        }
-        Ok(keys)
-    }
 }
 
-struct RsaKeys {
+/// To holders that are numbered from 1, as many as the cluster has members.
+pub(crate) fn deal_rsa(
+    (authority, has_arbiter): (Option<&NewAuthority>, bool),
+    primes: &Primes,
+    cluster: &Cluster,
+    dir: &Path,
+    entropy: &mut Entropy,
+) -> Result<RsaKeys, NodeError> {
+    let bits = authority.map_or(Ok(DEFAULT_KEY_BITS), NewAuthority::check)?;
+    let count = 2 * usize::from(authority.is_some()) + usize::from(has_arbiter);
+    let (primes, quorums) = (primes.get(count, bits, entropy)?, cluster.members.quorums());
+    let shares = cluster.members.ids().map(|_| RsaShares::default()).collect();
+    let mut keys = RsaKeys { shares, endowments: Vec::new(), public: Vec::new() };
+    if let (Some(authority), Some(primes)) = (authority, primes.first_chunk()) {
+        let founding = authority.found(cluster, primes, entropy)?;
+        keys.shares
+            .iter_mut()
+            .zip(founding.shares)
+            .for_each(|(own, dealt)| own.authority = Some(dealt));
+        keys.endowments = founding.endowments;
+        keys.public.push((root_file(dir), quorate_pki::pem("CERTIFICATE", &founding.root)));
+    }
+    if let (true, [.., p, q]) = (has_arbiter, &primes[..]) {
+        let holders = u16::try_from(quorums.nodes()).expect("clusters are small");
+        let (key, shares) =
+            rsa::deal(p, q, holders, quorums.witnesses(), entropy).map_err(NodeError::new)?;
+        keys.shares.iter_mut().zip(shares).for_each(|(own, dealt)| own.arbiter = Some(dealt));
+        keys.endowments.push(exchange::endowment(&key));
+        keys.public.push((arbiter_file(dir), ArbiterKey::of(&key).to_pem()));
+    }
+    Ok(keys)
+}
+
+pub(crate) struct RsaKeys {
     /// In the order of the nodes' numbers.
-    shares: Vec<RsaShares>,
-    endowments: Vec<Endowment>,
+    pub(crate) shares: Vec<RsaShares>,
+    pub(crate) endowments: Vec<Endowment>,
     /// The files for those who rely on the keys.
-    public: Vec<(PathBuf, String)>,
+    pub(crate) public: Vec<(PathBuf, String)>,
 }
 
 /// Gives new addresses to a stopped cluster whose folders are in `dir`.
@@ -211,7 +216,7 @@ pub fn move_cluster(dir: &Path, addresses: &[String]) -> Result<(), NodeError> {
     for folder in folders.filter(|folder| folder.exists()) {
         folder::replace_file(&folder.join(CLUSTER_FILE), &text)?;
     }
-    folder::replace_file(&path, &config.to_toml())
+    folder::replace_file(&path, &*config.to_toml())
 }
 
 fn parse_addresses(texts: &[String]) -> Result<BTreeMap<NodeId, Address>, NodeError> {
@@ -226,28 +231,28 @@ fn parse_addresses(texts: &[String]) -> Result<BTreeMap<NodeId, Address>, NodeEr
     Ok(addresses)
 }
 
-fn write_public(path: &Path, text: &str) -> Result<(), NodeError> {
+pub(crate) fn write_public(path: &Path, text: &str) -> Result<(), NodeError> {
     let made = path.parent().map_or(Ok(()), fs::create_dir_all);
     let written = made.and_then(|()| fs::write(path, text));
     written.and_then(|()| folder::sync(path)).doing("write it", path)
 }
 
-fn write_node(
+pub(crate) fn write_node(
     folder: &Path,
     cluster: &Cluster,
     genesis: &Genesis,
-    keys: &NodeKeys,
-    shares: &RsaShares,
+    keyring: &Keyring,
+    keys_text: &str,
 ) -> Result<(), NodeError> {
     let write =
         |name: &str, text: &str| write_private(&folder.join(name), text).doing("write", folder);
     write(SETTINGS_FILE, &Settings::first_text())?;
     write(CLUSTER_FILE, &folder::cluster_text(cluster))?;
-    write(KEYS_FILE, &folder::keys_text(keys, shares))?;
+    write(KEYS_FILE, keys_text)?;
     write(GENESIS_FILE, &genesis::text(&cluster.members, genesis))?;
 
-    let Data { storage, mut log, .. } = Data::open(folder, &keys.key)?;
-    let notary = Notary::new(cluster.members.clone(), keys.clone());
-    let first = Replica::format(storage, &notary, genesis).doing("write the state", folder)?;
+    let Data { storage, mut log, .. } = Data::open(folder, keyring.salts.state)?;
+    let first = Replica::format(storage, &cluster.members, keyring, genesis)
+        .doing("write the state", folder)?;
     log.write(&first).doing("write the log", folder)
 }

@@ -7,6 +7,7 @@
 //! A [`party`] is the other thing that can run from a node's folder.
 
 mod ca;
+pub mod ceremony;
 mod data;
 mod driver;
 mod error;
@@ -15,14 +16,19 @@ mod folder;
 mod genesis;
 mod hosting;
 mod init;
+mod join;
+mod keys_file;
 mod listener;
 mod log_files;
 mod node;
 mod office;
 pub mod party;
+mod peers;
 mod primes;
 mod settings;
+pub mod setup;
 mod storage;
+mod vault;
 mod window;
 
 pub use ca::{NewAuthority, default_ports as default_ca_ports};
@@ -30,6 +36,7 @@ pub use error::NodeError;
 pub use folder::{arbiter_file, check_stopped, client_file, node_folder, root_file};
 pub use hosting::{LocalCopy, find_program, set_program};
 pub use init::{NewCluster, move_cluster};
+pub use join::{Token, join};
 pub use node::{Node, NodeBuilder};
 pub use primes::{Primes, search as search_primes};
 pub use settings::{change_settings, check_settings};

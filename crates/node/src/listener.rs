@@ -6,13 +6,13 @@ use std::{
     time::Duration,
 };
 
-use quorate_client::link::{Acceptor, Stream, pump};
-use quorate_crypto::{PublicKey, SecretKey};
-use quorate_protocol::Members;
-use quorate_replica::{ClientId, Credential, Role};
+use quorate_client::link::{Acceptor, Event, Stream, pump};
+use quorate_crypto::{Digest, PublicKey, SecretKey};
+use quorate_protocol::NodeId;
+use quorate_replica::{ClientId, Role};
 use tokio::{
     net::TcpListener,
-    sync::{Semaphore, mpsc},
+    sync::{Semaphore, mpsc, watch},
     task::AbortHandle,
 };
 
@@ -25,74 +25,90 @@ const MAX_HANDSHAKES: usize = 128;
 const MAX_CLIENTS: usize = 768;
 /// The pause after a failed accept, which usually means that descriptors have run out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+/// Those who only ask for the lineage, at once and each for so long.
+const MAX_ENQUIRERS: usize = 16;
+const ENQUIRY: Duration = Duration::from_secs(5);
 
-/// The clients' keys, copied from the replicated state for the handshake to consult.
+/// Whose a key is.
+#[derive(Clone, Debug)]
+pub(crate) enum Holder {
+    Peer(NodeId),
+    Client(Role),
+    Enquirer,
+}
+
+/// Who may link, copied from the replica for the handshake to consult.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Admitted(Arc<RwLock<BTreeMap<PublicKey, Role>>>);
+pub(crate) struct Admitted(Arc<RwLock<BTreeMap<PublicKey, Holder>>>);
 
 impl Admitted {
-    pub(crate) fn set(&self, credentials: Vec<Credential>) {
-        let roles = credentials.into_iter().map(|known| (known.key, known.role)).collect();
-        *self.0.write().unwrap_or_else(PoisonError::into_inner) = roles;
+    pub(crate) fn set(&self, holders: BTreeMap<PublicKey, Holder>) {
+        *self.0.write().unwrap_or_else(PoisonError::into_inner) = holders;
     }
 
-    fn role(&self, key: &PublicKey) -> Option<Role> {
-        self.0.read().unwrap_or_else(PoisonError::into_inner).get(key).copied()
+    pub(crate) fn holder(&self, key: &PublicKey) -> Option<Holder> {
+        self.0.read().unwrap_or_else(PoisonError::into_inner).get(key).cloned()
     }
 
     pub(crate) fn is_node(&self, key: &PublicKey) -> bool {
-        matches!(self.role(key), Some(Role::Node(_)))
+        matches!(self.holder(key), Some(Holder::Client(Role::Node(_))))
+    }
+
+    pub(crate) fn acceptor(&self, key: &SecretKey, cluster: Digest) -> Acceptor {
+        let known = self.clone();
+        Acceptor::new(key, cluster, move |key| known.holder(key).is_some())
     }
 }
 
 #[derive(Debug)]
 pub(crate) struct Listener {
-    acceptor: Acceptor,
-    members: Members,
     admitted: Admitted,
     inputs: mpsc::UnboundedSender<Input>,
     clients: Semaphore,
+    enquirers: Semaphore,
 }
 
 impl Listener {
-    pub(crate) fn new(
-        key: &SecretKey,
-        members: &Members,
-        admitted: Admitted,
-        inputs: mpsc::UnboundedSender<Input>,
-    ) -> Arc<Self> {
-        let (nodes, own, known) = (members.clone(), key.public(), admitted.clone());
-        let admits = move |key: &PublicKey| {
-            *key != own && (nodes.find(key).is_some() || known.role(key).is_some())
-        };
-        let acceptor = Acceptor::new(key, members, admits);
-        Arc::new(Self {
-            acceptor,
-            members: members.clone(),
-            admitted,
-            inputs,
-            clients: Semaphore::new(MAX_CLIENTS),
-        })
+    pub(crate) fn new(admitted: Admitted, inputs: mpsc::UnboundedSender<Input>) -> Arc<Self> {
+        let (clients, enquirers) = (Semaphore::new(MAX_CLIENTS), Semaphore::new(MAX_ENQUIRERS));
+        Arc::new(Self { admitted, inputs, clients, enquirers })
     }
 
-    pub(crate) async fn run(self: Arc<Self>, socket: TcpListener) {
-        let acceptor = self.acceptor.clone();
-        accept_links(socket, acceptor, move |link, stream, key| {
-            self.clone().serve(link, stream, key)
-        })
-        .await;
+    pub(crate) async fn run(
+        self: Arc<Self>,
+        socket: TcpListener,
+        acceptor: watch::Receiver<Acceptor>,
+    ) {
+        let serve = move |link, stream, key| self.clone().serve(link, stream, key);
+        accept_links(socket, move || acceptor.borrow().clone(), serve).await;
     }
 
     async fn serve(self: Arc<Self>, link: u64, stream: Stream, key: PublicKey) {
         let report = |input| drop(self.inputs.send(input));
-        if let Some(peer) = self.members.find(&key) {
-            pump(stream, |event| report(Input::Peer(peer, LinkId::Accepted(link), event))).await;
-            return;
-        }
-        // Clients cannot crowd out the nodes' own credentials, nor a corrupt node the clients.
-        let place = (!self.admitted.is_node(&key)).then(|| self.clients.try_acquire());
-        if let Ok(_place) = place.transpose() {
-            pump(stream, |event| report(Input::Client(ClientId(link), key, event))).await;
+        match self.admitted.holder(&key) {
+            Some(Holder::Peer(peer)) => {
+                pump(stream, |event| {
+                    report(Input::Peer((peer, key), LinkId::Accepted(link), event))
+                })
+                .await;
+            }
+            Some(Holder::Client(role)) => {
+                // Clients cannot crowd out the nodes' own credentials, nor a corrupt node the clients.
+                let place = (!matches!(role, Role::Node(_))).then(|| self.clients.try_acquire());
+                if let Ok(_place) = place.transpose() {
+                    pump(stream, |event| report(Input::Client(ClientId(link), key, event))).await;
+                }
+            }
+            Some(Holder::Enquirer) => {
+                let Ok(_place) = self.enquirers.try_acquire() else { return };
+                let answering = pump(stream, |event: Event<()>| {
+                    if let Event::Up(sender) = event {
+                        report(Input::Enquirer(sender));
+                    }
+                });
+                drop(tokio::time::timeout(ENQUIRY, answering).await);
+            }
+            None => {}
         }
     }
 }
@@ -100,7 +116,7 @@ impl Listener {
 /// Runs `serve` for each connection that proves an admitted key, with a number that is never used twice.
 pub(crate) async fn accept_links<F: Future<Output = ()> + Send + 'static>(
     socket: TcpListener,
-    acceptor: Acceptor,
+    acceptor: impl Fn() -> Acceptor + Send + Sync + 'static,
     serve: impl Fn(u64, Stream, PublicKey) -> F + Send + Sync + 'static,
 ) {
     let (mut handshakes, shared) = (VecDeque::<AbortHandle>::new(), Arc::new((acceptor, serve)));
@@ -116,7 +132,7 @@ pub(crate) async fn accept_links<F: Future<Output = ()> + Send + 'static>(
         let shared = shared.clone();
         let handshake = tokio::spawn(async move {
             let (acceptor, serve) = &*shared;
-            match acceptor.accept(connection).await {
+            match acceptor().accept(connection).await {
                 Ok((stream, key)) => drop(tokio::spawn(serve(link, stream, key))),
                 // Anyone can cause this, so it must not be able to fill the operator's logs.
                 Err(error) => tracing::debug!("refused a connection from {address}: {error}"),

@@ -4,27 +4,27 @@ use std::{
     io,
     net::{SocketAddr, TcpListener},
     path::{Path, PathBuf},
+    sync::Arc,
     thread::{self, JoinHandle},
 };
 
-use quorate_ca::{Authority, clerk::Kit};
+use quorate_ca::Authority;
 use quorate_client::config::Address;
-use quorate_crypto::Digest;
-use quorate_protocol::{NodeId, Notary};
-use quorate_replica::{Replica, Service, Services, Setup, Treachery};
+use quorate_protocol::NodeId;
+use quorate_replica::{Replica, Service, Services, Setup, Treachery, cluster};
 use quorate_services::{exchange::Arbiter, groups::Groups, hosting::Hosting, store::Store};
 use tokio::sync::{mpsc, watch};
 
 use crate::{
     NodeError, ca,
     data::Data,
-    driver::{self, Clock, Input, Parts},
+    driver::{self, Clock, Input, Parts, Standing},
     error::Doing,
     evidence::EvidenceFiles,
-    folder::{self, DATA_FOLDER, Tenancy},
-    genesis,
-    office::{self, Office, Staff},
+    folder::{DATA_FOLDER, Tenancy},
+    office::{Office, Staff},
     settings::Settings,
+    vault::{FileVault, Identity},
 };
 
 /// A node that has not been started yet.
@@ -42,14 +42,10 @@ impl NodeBuilder {
     /// # Panics
     ///
     /// If the service's name is empty, longer than 255 bytes, or already taken, as `store`, `ca`,
-    /// `groups`, `exchange` and `hosting` are.
+    /// `groups`, `exchange`, `hosting` and `cluster` are.
     #[must_use]
     pub fn service<S: Service>(mut self, service: S) -> Self {
-        assert!(
-            ![Authority::NAME, Groups::NAME, Hosting::NAME].contains(&S::NAME),
-            "{:?} is Quorate's own",
-            S::NAME
-        );
+        assert!(S::NAME != cluster::NAME, "{:?} is Quorate's own", S::NAME);
         self.services = self.services.with(service);
         self
     }
@@ -87,62 +83,67 @@ impl NodeBuilder {
     fn open(self) -> Result<(Parts, Staff), NodeError> {
         let Self { folder, services, treachery } = self;
         let settings = Settings::read(&folder)?;
-        let cluster = folder::read_cluster(&folder)?;
-        let (keys, shares) = folder::read_keys(&folder, &cluster)?;
-        let genesis = genesis::read(&folder, &cluster.members)?;
+        let identity = Identity::read(&folder)?;
+        let (cluster, me) = (identity.latest(), identity.keyring.id);
+        let Identity { cluster: former, genesis, keyring, lineage } = identity;
         if treachery.is_some() && !cluster.dev {
             return Err(NodeError::at(
                 &folder,
                 "only a node of a `quorate dev` cluster can be made faulty",
             ));
         }
-        let (me, key) = (keys.id, keys.key.clone());
-        let address = settings.listen.as_ref().map_or(&cluster.addresses[&me], |listen| &listen.0);
-        let (socket, notary) =
-            (listen(me, address, "listen")?, Notary::new(cluster.members.clone(), keys));
-        let (bound, lies) =
-            (socket.local_addr().doing("listen", &folder)?, treachery == Some(Treachery::Lie));
-        let authority =
-            ca::checked_shares(&folder, me, shares.authority, &genesis)?.map(|shares| {
-                let kit =
-                    Kit { notary: notary.clone(), shares, site: settings.ca.site(&cluster)?, lies };
-                ca::Branch::new(kit, &settings.ca, &cluster, bound)
-            });
-        let (config, authority) =
-            (office::own_config(me, &key, &cluster, bound), authority.transpose()?);
-        let arbiter = office::checked_clerk(&folder, me, shares.arbiter, &genesis)?;
-        let staff = Staff { me, folder: folder.clone(), config, authority, arbiter, lies };
+        let listed = cluster.addresses.get(&me).or(former.addresses.get(&me));
+        let address = settings.listen.as_ref().map(|listen| &listen.0).or(listed);
+        let address =
+            address.ok_or_else(|| NodeError::at(&folder, "set `listen` in its node.toml"))?;
+        let socket = listen(me, address, "listen")?;
+        let bound = socket.local_addr().doing("listen", &folder)?;
+        let (ordering, cache_bytes) = (settings.ordering.0, settings.cache_bytes());
+        let mut authority = ca::Branch::new(settings.ca, cluster.dev, bound)?;
+        if genesis.endowments.iter().any(|row| row.service == Authority::NAME)
+            && cluster.members.get(me).is_some()
+        {
+            authority.take_port(me, &cluster)?;
+        }
 
         let Data { storage, log, segments } =
-            Data::recover(&folder, &key, cluster.members.quorums())?;
-        let mut nonce = [0; 32];
-        getrandom::fill(&mut nonce).doing("get entropy", &folder)?;
+            Data::recover(&folder, keyring.salts.state, cluster.members.quorums())?;
         let first_credentials = genesis.credentials.clone();
         let setup = Setup {
-            notary,
-            ordering: settings.ordering.0,
-            services: services
-                .with(Authority::new(cluster.members.clone()))
-                .with(Groups(cluster.members.quorums()))
-                .with(Hosting(cluster.members.quorums())),
+            members: former.members,
+            keyring,
+            lineage,
+            vault: Arc::new(FileVault { folder: folder.clone() }),
+            ordering,
+            services,
             storage,
             genesis,
-            nonce: Digest(nonce),
-            cache_bytes: settings.cache_bytes(),
+            cache_bytes,
             treachery,
         };
         let clock = Clock::start();
         let mut replica = Replica::open(setup, segments, clock.now())
             .map_err(|halt| NodeError::at(&folder.join(DATA_FOLDER), halt))?;
-        let evidence = EvidenceFiles::new(&folder, &cluster.members);
-        for fault in evidence.recall() {
+        for fault in EvidenceFiles::new(&folder, &cluster.members).recall() {
             replica.recall(fault);
         }
-        Ok((
-            Parts { me, key, cluster, socket, log, evidence, replica, first_credentials, clock },
-            staff,
-        ))
+        // A node that is standing by still dials those who have just been removed.
+        let mut cluster = cluster;
+        former
+            .addresses
+            .into_iter()
+            .for_each(|(id, address)| _ = cluster.addresses.entry(id).or_insert(address));
+        let (keyring, is_ordering) = (replica.keyring().clone(), replica.is_ordering());
+        let (standing, news) = watch::channel(Standing { cluster, keyring, is_ordering });
+        let lies = treachery == Some(Treachery::Lie);
+        let staff = Staff { me, folder: folder.clone(), bound, standing: news, authority, lies };
+        Ok((Parts { me, folder, standing, socket, log, replica, first_credentials, clock }, staff))
     }
+}
+
+/// Those that every node runs.
+pub(crate) fn own_services() -> Services {
+    Services::default().with(Store).with(Arbiter).with(Authority).with(Groups).with(Hosting)
 }
 
 /// If a frozen node's queue of connections is full before its peers knock, it seems to be cut off.
@@ -181,8 +182,11 @@ impl Node {
     /// Prepares to run the node whose folder this is: one of those that `quorate init` or
     /// [`NewCluster`](crate::NewCluster) made.
     pub fn builder(folder: impl AsRef<Path>) -> NodeBuilder {
-        let services = Services::default().with(Store).with(Arbiter);
-        NodeBuilder { folder: folder.as_ref().to_owned(), services, treachery: None }
+        NodeBuilder {
+            folder: folder.as_ref().to_owned(),
+            services: own_services(),
+            treachery: None,
+        }
     }
 
     /// The node's number, from 1.

@@ -8,6 +8,7 @@
 //! take an input, and what must follow is returned as data. A peer's misbehaviour is one such
 //! consequence, a [`Fault`], and never a panic.
 
+mod address;
 pub mod agreement;
 mod bundle;
 pub mod codec;
@@ -20,9 +21,10 @@ mod quorums;
 pub mod text;
 mod time;
 
+pub use address::Address;
 pub use bundle::{Bundle, MAX_BUNDLE_BYTES, Session, SessionKey};
 pub use fault::{Equivocation, Fault, Offence};
-pub use members::{Dealing, Member, Members, NodeId, NodeKeys, Target};
+pub use members::{Dealing, Member, Members, NodeId, NodeKeys, Target, credential};
 pub use notary::{Instance, Notary, Signatures, Statement};
 pub use quorums::{MAX_NODES, QuorumError, Quorums};
 pub use time::{Instant, Now, Timestamp};

@@ -10,7 +10,7 @@ use quorate_crypto::{
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    QuorumError, Quorums, codec,
+    MAX_NODES, QuorumError, Quorums, codec,
     probe::{self, Bug},
 };
 
@@ -52,7 +52,7 @@ impl Target {
 }
 
 /// One node's public keys.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Member {
     pub key: PublicKey,
     pub coin: Verifier,
@@ -60,13 +60,39 @@ pub struct Member {
 }
 
 /// The cluster's identity, its nodes, and the faults that it survives.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+///
+/// They hold for one *generation*. Each change of nodes, faults or key shares begins the next.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "Unchecked")]
 pub struct Members {
     cluster: Digest,
     quorums: Quorums,
     nodes: BTreeMap<NodeId, Member>,
+    generation: u64,
     #[serde(skip)]
     scheme: Scheme,
+}
+
+#[derive(Deserialize)]
+struct Unchecked {
+    cluster: Digest,
+    quorums: (usize, usize, usize),
+    #[serde(deserialize_with = "codec::at_most::<MAX_NODES, _, _>")]
+    nodes: Vec<(NodeId, Member)>,
+    generation: u64,
+}
+
+impl TryFrom<Unchecked> for Members {
+    type Error = &'static str;
+
+    fn try_from(it: Unchecked) -> Result<Self, Self::Error> {
+        let is_sound =
+            it.nodes.iter().all(|(id, member)| id.0 > 0 && member.cipher.is_well_formed());
+        let members =
+            Self::new(it.cluster, it.nodes.into_iter().collect(), it.quorums.1, it.quorums.2);
+        let members = members.ok().filter(|_| is_sound).ok_or("these are no members")?;
+        Ok(members.in_generation(it.generation))
+    }
 }
 
 impl Members {
@@ -77,7 +103,57 @@ impl Members {
         crashes: usize,
     ) -> Result<Self, QuorumError> {
         let quorums = Quorums::new(nodes.len(), byzantine, crashes)?;
-        Ok(Self { cluster, quorums, nodes, scheme: Scheme::Ed25519 })
+        Ok(Self { cluster, quorums, nodes, generation: 0, scheme: Scheme::Ed25519 })
+    }
+
+    /// Members that have no dealer, with each one's shares of a coin and a cipher that anyone can
+    /// work out. Those serve for as long as it takes the members to generate real ones.
+    pub fn provisional(
+        cluster: Digest,
+        keys: &[PublicKey],
+        quorums: Quorums,
+    ) -> (Self, Vec<[Secret; 2]>) {
+        let mut entropy =
+            Entropy::from_seed(Digest::of("quorate/1 provisional keys", &cluster.0).0);
+        let count = u16::try_from(quorums.nodes()).expect("at most MAX_NODES");
+        let [coins, ciphers] = [quorums.quorum(), quorums.witnesses()]
+            .map(|it| sharing::deal(count, it, &mut entropy));
+        let shares: Vec<[Secret; 2]> = coins.into_iter().zip(ciphers).map(Into::into).collect();
+        let member = |(key, [coin, cipher]): (&PublicKey, &[Secret; 2])| Member {
+            key: *key,
+            coin: coin.public(),
+            cipher: cipher.public(),
+        };
+        let nodes = (1..).map(NodeId).zip(keys.iter().zip(&shares).map(member)).collect();
+        (Self { cluster, quorums, nodes, generation: 0, scheme: Scheme::Ed25519 }, shares)
+    }
+
+    /// Whether the coin and the cipher are still [no secret](Self::provisional).
+    pub fn is_provisional(&self) -> bool {
+        let keys: Vec<PublicKey> = self.nodes.values().map(|member| member.key).collect();
+        self.generation == 0
+            && Self::provisional(self.cluster, &keys, self.quorums).0.nodes == self.nodes
+    }
+
+    pub fn generation(&self) -> u64 {
+        self.generation
+    }
+
+    #[must_use]
+    pub fn in_generation(self, generation: u64) -> Self {
+        Self { generation, ..self }
+    }
+
+    /// No encoding says how signatures are checked, so members that were decoded are told.
+    #[must_use]
+    pub fn under(self, scheme: Scheme) -> Self {
+        Self { scheme, ..self }
+    }
+
+    /// Whether whatever a quorum of one signs would convince those who trust the other.
+    pub fn sign_like(&self, other: &Self) -> bool {
+        let signers = |it: &Self| it.nodes.iter().map(|(id, it)| (*id, it.key)).collect::<Vec<_>>();
+        self.quorums == other.quorums && signers(self) == signers(other)
     }
 
     /// The random identity that every signature covers.
@@ -87,7 +163,9 @@ impl Members {
 
     /// A hash of everything here, by which two parties check that they mean the same cluster.
     pub fn fingerprint(&self) -> Digest {
-        Digest::of("quorate/1 members", &codec::encode(self))
+        let first = codec::encode(&(self.cluster, self.quorums, &self.nodes));
+        let bytes = if self.generation == 0 { first } else { codec::encode(self) };
+        Digest::of("quorate/1 members", &bytes)
     }
 
     /// The same members under another identity, so that nothing signed for one counts for the other.
@@ -147,6 +225,12 @@ impl NodeKeys {
     }
 }
 
+/// The key under which a node calls services. It is not the node's own, so that a link shows at its
+/// handshake whether a peer or a client is on it.
+pub fn credential(node_key: &SecretKey) -> SecretKey {
+    SecretKey::generate(&mut Entropy::from_seed(node_key.derive("quorate/1 node credential").0))
+}
+
 /// A new cluster, as the trusted dealer makes it.
 #[derive(Clone, Debug)]
 pub struct Dealing {
@@ -174,7 +258,7 @@ impl Dealing {
             .map(|(id, ((key, coin), cipher))| NodeKeys { id: NodeId(id), key, coin, cipher })
             .collect();
         let nodes = keys.iter().map(|keys| (keys.id, keys.public())).collect();
-        Self { members: Members { cluster, quorums, nodes, scheme }, keys }
+        Self { members: Members { cluster, quorums, nodes, generation: 0, scheme }, keys }
     }
 
     /// A cluster for the simulator, whose signatures cost nothing and prove nothing. Its clients'

@@ -12,9 +12,10 @@ use std::{
 
 use bytes::Bytes;
 use quorate_crypto::{
-    Digest, PublicKey, Scheme, Signature, Transcript,
+    Digest, Entropy, PublicKey, Scheme, SecretKey, Signature, Transcript,
     cipher::{Ciphertext, DecryptionShare},
     coin::{self, CoinShare},
+    sharing::Secret,
 };
 use serde::{Deserialize, Serialize};
 
@@ -122,6 +123,14 @@ pub struct Signatures(
 );
 
 impl Signatures {
+    /// As [`Notary::verifies_quorum`], for one who has no keys.
+    #[must_use]
+    pub fn is_quorum_of(&self, members: &Members, statement: Statement) -> bool {
+        self.0.len() == members.quorums().quorum()
+            && self.0.is_sorted_by(|a, b| a.0 < b.0)
+            && self.0.iter().all(|(node, signed)| statement.is_signed_by(members, *node, signed))
+    }
+
     /// Exactly a quorum of `signed`, if there are so many.
     pub fn quorum_of(
         quorums: Quorums,
@@ -173,6 +182,13 @@ impl fmt::Debug for Notary {
 impl Notary {
     pub fn new(members: Members, keys: NodeKeys) -> Self {
         assert_eq!(members.get(keys.id), Some(&keys.public()), "the keys are a member's");
+        Self { members: Arc::new(members), keys: Arc::new(keys), verified: Arc::default() }
+    }
+
+    /// For a node that is no member, or lacks its shares. It can check, and nothing that it says counts.
+    pub fn onlooker(members: Members, id: NodeId, key: SecretKey) -> Self {
+        let nothing = Secret::generate(&mut Entropy::from_seed([0; 32]));
+        let keys = NodeKeys { id, key, coin: nothing.clone(), cipher: nothing };
         Self { members: Arc::new(members), keys: Arc::new(keys), verified: Arc::default() }
     }
 
@@ -273,8 +289,6 @@ impl Notary {
 
 #[cfg(test)]
 pub(crate) mod tests {
-    use quorate_crypto::Entropy;
-
     use super::*;
     use crate::Dealing;
 

@@ -67,6 +67,10 @@ catalogue! {
         Amplified => "a ready sent on witnesses' readies alone",
         Insisted => "a closing relayed to a party that its sender left out",
         ToldLate => "a finished instance told to a party that opened it late",
+        Succeeded => "a generation ended",
+        ShareRecovered => "a share put together from the peers' pieces",
+        DealerNamed => "a bad dealing proved",
+        DealtAgain => "a resharing attempted again",
     }
 }
 
@@ -111,6 +115,9 @@ catalogue! {
         AnyoneAborts => "an abort that the initiator did not sign",
         ReadyOnOneEcho => "a reliable broadcast that trusts one echo",
         UncheckedProposal => "an agreement that ignores its predicate",
+        UncheckedDealing => "a share taken from an unchecked dealing",
+        UncheckedPiece => "a share put together from unchecked pieces",
+        KeptShares => "old shares that are not erased",
     }
 }
 

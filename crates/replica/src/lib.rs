@@ -6,6 +6,7 @@
 //! its [`Output`]s. Its only reach outside is reading pages through [`state::Storage`].
 
 mod checkpoint;
+pub mod cluster;
 mod execution;
 mod replica;
 mod sandbox;
@@ -17,9 +18,13 @@ pub mod wal;
 pub mod wire;
 
 pub use checkpoint::{Checkpoint, Job, JobDone, Stable};
-pub use execution::{Context, Credential, Endowment, Genesis, Role, Rules, View, limits};
+pub use execution::{
+    Context, Credential, Endowment, Genesis, Grant, Right, Rights, Role, Rules, View, limits,
+};
 pub use quorate_protocol::{Timestamp, codec};
-pub use replica::{BlockShares, ClientId, Halt, Notice, Output, PeerMessage, Replica, Setup};
+pub use replica::{
+    BlockShares, ClientId, Contact, Halt, Notice, Output, PeerMessage, Replica, Setup,
+};
 pub use sandbox::Sandbox;
 pub use service::{Refusal, Reply, Service, Services, Ticket};
 pub use traitor::Treachery;

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use quorate_crypto::{Digest, Entropy, SecretKey};
-use quorate_protocol::{Bundle, Session, Timestamp, codec};
+use quorate_protocol::{Bundle, Dealing, Members, Quorums, Session, Timestamp, codec};
 
 use crate::{
     Genesis, Refusal, Service, Services, Ticket, View,
@@ -26,7 +26,18 @@ impl Sandbox {
         Self::with_genesis(services, |_| ())
     }
 
+    /// As in a cluster of four.
     pub fn with_genesis(services: Services, adjust: impl FnOnce(&mut Genesis)) -> Self {
+        let quorums = Quorums::new(4, 1, 0).expect("that is enough");
+        Self::among(
+            &Dealing::new(quorums, &mut Entropy::from_seed([0; 32])).members,
+            services,
+            adjust,
+        )
+    }
+
+    #[doc(hidden)]
+    pub fn among(members: &Members, services: Services, adjust: impl FnOnce(&mut Genesis)) -> Self {
         let key = SecretKey::generate(&mut Entropy::from_seed([0; 32]));
         let mut genesis = Genesis::administered_by(key.public());
         adjust(&mut genesis);
@@ -34,7 +45,7 @@ impl Sandbox {
         let tree = update::merge(&pages, None, &genesis.writes(), 0).expect("nothing is read");
         let change = Change { put_pages: tree.written, ..Change::default() };
         pages.storage().commit(change).expect("memory does not fail");
-        let executor = Executor::new(services, State::new(pages, tree.root));
+        let executor = Executor::new(services, members, State::new(pages, tree.root));
         Self { executor, key, position: 0, time: Timestamp::from_millis(1_800_000_000_000) }
     }
 
@@ -76,7 +87,7 @@ impl Sandbox {
     }
 
     pub fn view<S: Service>(&self) -> View<'_> {
-        View { state: self.executor.state(), service: S::NAME }
+        self.executor.view(S::NAME)
     }
 
     /// Lets time pass, with a block for each deadline as an idle cluster would make.

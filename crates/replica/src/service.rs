@@ -2,10 +2,10 @@
 
 use std::{collections::BTreeMap, fmt, sync::Arc};
 
-use quorate_protocol::codec;
+use quorate_protocol::{Members, codec};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use crate::{Context, limits::MAX_NAME_BYTES};
+use crate::{Context, Right, Rights, View, limits::MAX_NAME_BYTES};
 
 /// A deterministic state machine that every node runs on the same requests in the same order.
 ///
@@ -24,6 +24,15 @@ pub trait Service: Send + Sync + 'static {
     #[doc(hidden)]
     const HEARS_NODES: bool = false;
 
+    /// The newest behaviour that this code has. Raise it when requests come to be executed
+    /// differently, and keep the old way for as long as [`Context::version`] is lower. Then nodes can be
+    /// upgraded one by one, and a log that was written before still gives the same state.
+    const VERSION: u32 = 1;
+
+    /// The rows whose keys begin with this are threshold RSA keys, which pass to each generation.
+    #[doc(hidden)]
+    const RSA_KEYS: Option<&'static [u8]> = None;
+
     /// What clients ask.
     type Request: Serialize + DeserializeOwned;
 
@@ -41,6 +50,24 @@ pub trait Service: Send + Sync + 'static {
     fn wake(&self, context: &mut Context<'_>, token: &[u8]) -> Result<(), Refusal> {
         let _ = (context, token);
         Ok(())
+    }
+
+    /// Runs when a generation has taken over from `former`. All key shares are new.
+    #[doc(hidden)]
+    fn succeed(&self, _context: &mut Context<'_>, _former: &Members) -> Result<(), Refusal> {
+        Ok(())
+    }
+
+    /// Whether a credential that is no administrator's may ask this.
+    #[doc(hidden)]
+    fn permits(&self, rights: &Rights, _view: View<'_>, _request: &Self::Request) -> bool {
+        rights.allow(&Right::Service(Self::NAME.into()))
+    }
+
+    /// Whether it may be sent the events of this topic.
+    #[doc(hidden)]
+    fn may_hear(&self, rights: &Rights, _view: View<'_>, _topic: &[u8]) -> bool {
+        rights.allow(&Right::Service(Self::NAME.into()))
     }
 }
 
@@ -88,6 +115,8 @@ impl Refusal {
     pub const TOO_LARGE: &'static str = "too-large";
     /// The credential does not allow the request.
     pub const FORBIDDEN: &'static str = "forbidden";
+    /// It takes more administrators to agree, so the request has become a proposal.
+    pub const PROPOSED: &'static str = "proposed";
     /// The nodes run no service of that name.
     pub const NO_SUCH_SERVICE: &'static str = "no-such-service";
     /// The idempotency key was already used for a different request.
@@ -117,6 +146,14 @@ impl Refusal {
 pub(crate) trait Encoded: Send + Sync {
     fn hears_nodes(&self) -> bool;
 
+    fn version(&self) -> u32;
+
+    fn rsa_keys(&self) -> Option<&'static [u8]>;
+
+    fn succeed(&self, context: &mut Context<'_>, former: &Members) -> Result<(), Refusal>;
+
+    fn may_hear(&self, rights: &Rights, view: View<'_>, topic: &[u8]) -> bool;
+
     fn execute(
         &self,
         context: &mut Context<'_>,
@@ -131,6 +168,22 @@ impl<S: Service> Encoded for S {
         S::HEARS_NODES
     }
 
+    fn version(&self) -> u32 {
+        S::VERSION
+    }
+
+    fn rsa_keys(&self) -> Option<&'static [u8]> {
+        S::RSA_KEYS
+    }
+
+    fn succeed(&self, context: &mut Context<'_>, former: &Members) -> Result<(), Refusal> {
+        Service::succeed(self, context, former)
+    }
+
+    fn may_hear(&self, rights: &Rights, view: View<'_>, topic: &[u8]) -> bool {
+        Service::may_hear(self, rights, view, topic)
+    }
+
     fn execute(
         &self,
         context: &mut Context<'_>,
@@ -139,6 +192,13 @@ impl<S: Service> Encoded for S {
         let request = codec::decode(request).map_err(|_| {
             Refusal::new(Refusal::MALFORMED, format!("this is not a request for {:?}", S::NAME))
         })?;
+        if let Some(credential) = context.caller.credential
+            && let Some(rights) = credential.role.limits()
+            && !self.permits(rights, context.view(), &request)
+        {
+            let message = format!("the credential {:?} does not allow this", credential.name);
+            return Err(Refusal::new(Refusal::FORBIDDEN, message));
+        }
         Ok(match Service::execute(self, context, request)?.0 {
             Timing::Now(response) => Timing::Now(codec::encode(&response)),
             Timing::Later(ticket) => Timing::Later(ticket),
@@ -171,6 +231,10 @@ impl Services {
 
     pub(crate) fn names(&self) -> impl Iterator<Item = &'static str> {
         self.0.keys().copied()
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (&'static str, &dyn Encoded)> {
+        self.0.iter().map(|(name, service)| (*name, service.as_ref()))
     }
 
     pub(crate) fn get(&self, name: &str) -> Option<(&'static str, &dyn Encoded)> {

@@ -24,7 +24,7 @@ const MAX_DELAYED: usize = 16 * 1024;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Treachery {
     /// Gives clients wrong answers and events, lagging peers a wrong log and state, and all
-    /// peers wrong decryption shares.
+    /// peers wrong shares.
     Lie,
     /// Signs one proposal or vote for some peers, and another for the rest.
     Equivocate,
@@ -72,6 +72,10 @@ pub(crate) struct Traitor {
 impl Traitor {
     pub(crate) fn new(treachery: Treachery, notary: Notary) -> Self {
         Self { treachery, notary, delayed: VecDeque::new() }
+    }
+
+    pub(crate) fn treachery(&self) -> Treachery {
+        self.treachery
     }
 
     pub(crate) fn censors(&self) -> bool {
@@ -152,6 +156,11 @@ fn falsify(output: &mut Output) {
         Output::Peer(_, PeerMessage::Shares(blocks)) => {
             let shares = blocks.iter_mut().flat_map(|block| &mut block.shares);
             shares.for_each(|(_, share)| *share = share.spoiled());
+        }
+        Output::Peer(_, PeerMessage::Pieces(pieces)) => pieces.swap(0, 1),
+        Output::Peer(_, PeerMessage::Lineage(successions))
+        | Output::Client(_, ToClient::Lineage(successions)) => {
+            successions.iter_mut().for_each(|it| it.roll.has_same_signers ^= true);
         }
         Output::Peer(_, PeerMessage::Pages(pages)) => {
             pages.iter_mut().for_each(|(_, page)| *page = wrong_bytes(page));

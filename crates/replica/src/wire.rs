@@ -5,7 +5,15 @@ use quorate_crypto::Digest;
 use quorate_protocol::{Bundle, Fault, MAX_NODES, NodeId, Session, codec};
 use serde::{Deserialize, Serialize};
 
-use crate::{Refusal, Ticket, limits::MAX_REQUESTS};
+use crate::{
+    Refusal, Stable, Ticket,
+    cluster::{MAX_SUCCESSIONS, Succession},
+    limits::MAX_REQUESTS,
+    state::{PageId, PageRef},
+};
+
+/// The most pages that one message asks for.
+pub const MAX_PAGES: usize = crate::checkpoint::transfer::REQUEST_PAGES;
 
 /// No message, to a node or from one, is larger.
 pub const MAX_MESSAGE_BYTES: usize = 4 << 20;
@@ -34,22 +42,46 @@ pub enum ToNode {
     Pulse(u64),
     /// For the node's agent, and not for its replica.
     Aside(Bytes),
+    /// Asks who has succeeded the members of this generation. If nobody has, there is no answer.
+    Lineage {
+        after: u64,
+    },
+    /// For a backup: the node's base, and those of these pages that it has.
+    Pages {
+        id: u64,
+        #[serde(deserialize_with = "codec::at_most::<MAX_PAGES, _, _>")]
+        wanted: Vec<PageRef>,
+    },
 }
 
 /// From a node to a client.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ToClient {
     Answer(Answer),
-    Polled { id: u64, after: u64, polled: Polled },
-    Status { id: u64, status: Box<NodeStatus> },
+    Polled {
+        id: u64,
+        after: u64,
+        polled: Polled,
+    },
+    Status {
+        id: u64,
+        status: Box<NodeStatus>,
+    },
     Aside(Bytes),
+    Lineage(#[serde(deserialize_with = "codec::at_most::<MAX_SUCCESSIONS, _, _>")] Vec<Succession>),
+    Pages {
+        id: u64,
+        base: Box<Stable>,
+        #[serde(deserialize_with = "codec::at_most::<MAX_PAGES, _, _>")]
+        pages: Vec<(PageId, Bytes)>,
+    },
 }
 
 /// Whether a node takes part, and if not, why. Only one that is serving votes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Condition {
     Serving,
-    /// It is fetching a checkpoint's state, or blocks that its own log has lost.
+    /// It is fetching a checkpoint's state, its shares, or blocks that its own log has lost.
     Transferring,
     /// It has lost promises, and waits for an epoch in which it has made none.
     Rejoining,

@@ -120,7 +120,7 @@ impl World<'_> {
                 self.cut(&[host.node], blow != Blow::Deafen, blow != Blow::Gag);
             }
             Blow::Split => {
-                let mut inside: Vec<NodeId> = self.members.ids().collect();
+                let mut inside = self.nodes();
                 inside.retain(|node| *node == host.node || self.rng.u32(..3) == 0);
                 let (out, into) =
                     pick(&mut self.rng, &[(true, true), (true, false), (false, true)]);
@@ -175,6 +175,10 @@ impl World<'_> {
     pub(crate) fn wipe(&mut self, host: Host, (log, state): (bool, bool)) {
         self.crash(host, true);
         self.machine(host).disk.restore(Backup::default(), (log, state));
+        if log && state && self.plan.changes > 0 {
+            let mut safe = self.machines[&host].safe.open();
+            safe.keyring = safe.keyring.without_shares();
+        }
         self.checker.excuse(host.node, Blow::Wipe);
         if log {
             self.checker.note_log_lost(host.node);
@@ -204,7 +208,7 @@ impl World<'_> {
     }
 
     fn cut(&mut self, inside: &[NodeId], outward: bool, inward: bool) {
-        for outsider in self.members.ids().filter(|node| !inside.contains(node)) {
+        for outsider in self.nodes().into_iter().filter(|node| !inside.contains(node)) {
             for &insider in inside {
                 self.network.cut.extend(outward.then_some((insider, outsider)));
                 self.network.cut.extend(inward.then_some((outsider, insider)));

@@ -34,6 +34,8 @@ pub struct Counts {
     /// Raised, lowered, moved, upgraded or switched while they ran.
     pub services_changed: u64,
     pub requests_set_aside: u64,
+    /// Changes of members or of key shares that were completed.
+    pub generations: u64,
     /// Blows struck, by kind.
     pub faults: Tally,
     /// Adversaries faced, by kind.
@@ -62,6 +64,7 @@ impl AddAssign<&Self> for Counts {
         self.copies_outvoted += other.copies_outvoted;
         self.services_changed += other.services_changed;
         self.requests_set_aside += other.requests_set_aside;
+        self.generations += other.generations;
         let ours = [&mut self.faults, &mut self.adversaries, &mut self.marks];
         for (ours, theirs) in
             ours.into_iter().zip([&other.faults, &other.adversaries, &other.marks])

@@ -5,8 +5,8 @@
 //! `blow`s, in which only safety is required, and then a *calm*, in which the traitors remain but
 //! the honest nodes can talk, and every request must complete. The `checker` watches from outside.
 //! The same seed gives the same run, event for event. A seed's `theme` may add sealed requests, the
-//! certificate `authority`, `groups`, `hosting` or fair `exchange`, or run the `toolbox` instead of a
-//! cluster.
+//! certificate `authority`, `groups`, `hosting`, fair `exchange` or changes of `membership`, or run the
+//! `toolbox` instead of a cluster.
 //!
 //! A [`campaign`] aims its blows at chosen states instead, and [`planted`] tests all of this by
 //! giving the replicas bugs.
@@ -27,6 +27,7 @@ mod line;
 pub mod linearizable;
 mod links;
 mod machine;
+mod membership;
 mod network;
 mod parallel;
 mod parties;
@@ -34,6 +35,7 @@ mod plan;
 #[cfg(debug_assertions)]
 pub mod planted;
 mod routing;
+mod safe;
 mod theme;
 mod toolbox;
 mod trace;

@@ -13,6 +13,7 @@ use quorate_crypto::{Entropy, PublicKey, SecretKey};
 use quorate_protocol::{Instant, Members, NodeId, Now, codec};
 use quorate_replica::{
     Refusal, Service,
+    cluster::Succession,
     wire::{self, ANSWERS_FEED, Event, Outcome, Poll, ToClient, ToNode, Topics},
 };
 
@@ -46,6 +47,7 @@ pub(crate) type Ending<R> = Option<Result<R, Refusal>>;
 
 pub(crate) struct Line {
     key: PublicKey,
+    pub(crate) members: Members,
     dispatcher: Dispatcher<Purpose>,
     follower: Option<Follower>,
     /// With all the events that it has believed.
@@ -69,6 +71,7 @@ impl Line {
         let entropy = Entropy::from_seed(std::array::from_fn(|_| rng.u8(..)));
         Self {
             key: key.public(),
+            members: members.clone(),
             dispatcher: Dispatcher::new(members.clone(), key, entropy),
             follower: None,
             feed: None,
@@ -131,6 +134,13 @@ impl Line {
     pub(crate) fn handle_message(&mut self, node: NodeId, message: ToClient) {
         match (message, &mut self.follower) {
             (ToClient::Answer(answer), _) => self.dispatcher.handle_answer(node, answer),
+            (ToClient::Lineage(news), follower)
+                if !Succession::follow(&mut self.members, &news).is_empty() =>
+            {
+                self.dispatcher.follow(self.members.clone());
+                let followers = follower.iter_mut().chain(self.feed.iter_mut().map(|it| &mut it.0));
+                followers.for_each(|it| it.follow(&self.members));
+            }
             (ToClient::Polled { id: EVENTS_POLL, after, polled }, _) => {
                 if let Some((follower, _)) = &mut self.feed {
                     follower.handle_polled(node, after, polled);

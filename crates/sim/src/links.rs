@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, rc::Rc, time::Duration};
 
-use quorate_protocol::{Bundle, Instant, NodeId, Now};
+use quorate_protocol::{Bundle, Instant, Members, NodeId, Now};
 use quorate_replica::{
     ClientId,
     wire::{ToClient, ToNode},
@@ -41,9 +41,25 @@ impl World<'_> {
         self.links.ends.get(&link).copied().inspect(|(user, host)| self.connect(*user, *host));
     }
 
-    /// Replaces the link between a user and a node.
+    /// As far as the user knows. The hostile client talks to every machine.
+    fn members_for(&mut self, user: usize) -> Option<&Members> {
+        match user < self.users.len() {
+            true => Some(&self.users[user].members),
+            false => self.line_of(user).map(|line| &line.members),
+        }
+    }
+
+    /// Replaces the link between a user and a node, or ends it if the node is not a member.
     fn connect(&mut self, user: usize, host: Host) {
         let old: Vec<_> = self.links.ends.extract_if(.., |_, ends| *ends == (user, host)).collect();
+        let known = self.members_for(user).map(|it| (it.get(host.node).is_some(), it.generation()));
+        let (is_member, after) = known.unwrap_or((true, 0));
+        if !is_member {
+            self.input(host, |replica, _| {
+                old.iter().for_each(|(old, _)| replica.handle_client_down(*old))
+            });
+            return;
+        }
         self.links.made += 1;
         let link = ClientId(self.links.made);
         self.links.ends.insert(link, (user, host));
@@ -59,7 +75,11 @@ impl World<'_> {
         if let Some(messages) =
             self.users.get_mut(user).map(|user| user.handle_link_up(host.node)).or(messages)
         {
-            messages.into_iter().for_each(|message| self.send_to_node(link, host, message.into()));
+            let messages = (self.plan.changes > 0)
+                .then_some(ToNode::Lineage { after })
+                .into_iter()
+                .chain(messages);
+            messages.for_each(|message| self.send_to_node(link, host, message.into()));
             self.wake_user(user, self.time + TURN_DELAY);
         }
     }
@@ -102,6 +122,8 @@ impl World<'_> {
     pub(crate) fn reach_user(&mut self, link: ClientId, message: ToClient) {
         let Some(&(user, host)) = self.links.ends.get(&link) else { return };
         self.narrate(|| format!("{host:?} -> u{user} {message:?}"));
+        let before =
+            matches!(message, ToClient::Lineage(_)).then(|| self.members_for(user).cloned());
         if let Some(honest) = self.users.get_mut(user) {
             honest.handle_message(host.node, message);
             self.wake_user(user, self.time + TURN_DELAY);
@@ -110,6 +132,12 @@ impl World<'_> {
             self.wake_user(user, self.time + TURN_DELAY);
         } else if let Some(hostile) = &mut self.hostile_client {
             hostile.handle_message(&message);
+        }
+        if let Some((before, now)) = before.flatten().zip(self.members_for(user).cloned()) {
+            let has_changed = |host: &Host| {
+                before.get(host.node).map(|it| it.key) != now.get(host.node).map(|it| it.key)
+            };
+            self.hosts().into_iter().filter(has_changed).for_each(|host| self.connect(user, host));
         }
     }
 

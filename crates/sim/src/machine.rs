@@ -1,6 +1,7 @@
 //! One node's machine: a disk and a clock that last, and a replica that comes and goes.
 
 use std::{
+    collections::BTreeMap,
     fmt,
     sync::{
         Arc,
@@ -11,9 +12,12 @@ use std::{
 
 use fastrand::Rng;
 use quorate_ca::Authority;
-use quorate_crypto::Digest;
-use quorate_protocol::{Instant, Members, NodeId, NodeKeys, Notary, Now, Timestamp};
-use quorate_replica::{Context, Genesis, Halt, Refusal, Replica, Reply, Service, Services, Setup};
+use quorate_crypto::{Entropy, PublicKey};
+use quorate_protocol::{Instant, Members, NodeId, Notary, Now, Timestamp};
+use quorate_replica::{
+    Context, Genesis, Halt, Refusal, Replica, Reply, Service, Services, Setup,
+    cluster::{Keyring, Lineage},
+};
 use quorate_services::{
     exchange::Arbiter,
     groups::Groups,
@@ -25,6 +29,7 @@ use crate::{
     adversary::Kind,
     disk::{Backup, Disk},
     plan::{Plan, up_to},
+    safe::Safe,
     world::Event,
 };
 
@@ -76,7 +81,11 @@ impl fmt::Debug for Host {
 
 pub(crate) struct Machine {
     pub(crate) glitch: Arc<AtomicBool>,
-    pub(crate) keys: NodeKeys,
+    pub(crate) safe: Arc<Safe>,
+    /// For the latest generation in which it has ordered.
+    pub(crate) notary: Notary,
+    /// Those with whom it would have a link. It is kept only if the members can change.
+    pub(crate) contacts: BTreeMap<NodeId, PublicKey>,
     pub(crate) setup: Setup,
     skew: Duration,
     /// How far the calendar has jumped, in milliseconds, and how far the timers' clock has.
@@ -97,35 +106,40 @@ impl Machine {
     pub(crate) fn new(
         plan: &Plan,
         members: &Members,
-        keys: NodeKeys,
+        keyring: Keyring,
         genesis: &Genesis,
         rng: &mut Rng,
     ) -> Self {
-        let (mut disk, notary) = (Disk::default(), Notary::new(members.clone(), keys.clone()));
-        let first = Replica::format(disk.volume.clone(), &notary, genesis);
+        let (mut disk, notary) = (Disk::default(), keyring.notary(members));
+        let first = Replica::format(disk.volume.clone(), members, &keyring, genesis);
         disk.sync(&first.expect("a new disk has no troubles"));
         let glitch = Arc::new(AtomicBool::new(false));
         let mut services = Services::default()
             .with(Glitchy(glitch.clone()))
             .with(Arbiter)
-            .with(Groups(plan.quorums))
-            .with(Hosting(plan.quorums));
+            .with(Groups)
+            .with(Hosting);
         if plan.authority.is_some() {
-            services = services.with(Authority::new(notary.members().clone()));
+            services = services.with(Authority);
         }
+        let safe = Arc::new(Safe::new(keyring.clone()));
         let setup = Setup {
+            members: members.clone(),
+            keyring,
+            lineage: Lineage::default(),
+            vault: safe.clone(),
             ordering: plan.ordering,
             services,
             storage: disk.volume.clone(),
             genesis: genesis.clone(),
-            nonce: Digest::default(),
             cache_bytes: if plan.wants_cold_reads(notary.me()) { 0 } else { 1 << 20 },
             treachery: plan.traitors.get(&notary.me()).copied().and_then(Kind::treachery),
-            notary,
         };
         Self {
             glitch,
-            keys,
+            safe,
+            notary,
+            contacts: BTreeMap::new(),
             setup,
             skew: up_to(rng, plan.clock_skew),
             clock_shift: 0,
@@ -139,6 +153,11 @@ impl Machine {
         }
     }
 
+    /// The latest that it knows of.
+    pub(crate) fn generation(&self) -> u64 {
+        self.replica.as_ref().map_or(self.notary.members(), Replica::members).generation()
+    }
+
     pub(crate) fn now(&self, time: Duration) -> Now {
         let millis =
             (DAWN + (time + self.skew)).as_millis().saturating_add_signed(self.clock_shift);
@@ -147,7 +166,11 @@ impl Machine {
 
     pub(crate) fn boot(&mut self, time: Duration, rng: &mut Rng) -> Result<(), Halt> {
         self.setup.storage = self.disk.volume.clone();
-        self.setup.nonce = Digest(std::array::from_fn(|_| rng.u8(..)));
+        let mut safe = self.safe.open();
+        (safe.volume, safe.entropy) =
+            (self.disk.volume.clone(), Entropy::from_seed(std::array::from_fn(|_| rng.u8(..))));
+        (self.setup.keyring, self.setup.lineage) = (safe.keyring.clone(), safe.lineage.clone());
+        drop(safe);
         let replica = Replica::open(self.setup.clone(), self.disk.segments(), self.now(time))?;
         self.replica = Some(replica);
         Ok(())

@@ -126,7 +126,7 @@ impl World<'_> {
     }
 
     pub(crate) fn node_credential(&self, host: Host) -> SecretKey {
-        credential(&self.machines[&host].keys.key).under(self.members.scheme())
+        credential(&self.machines[&host].setup.keyring.key).under(self.members.scheme())
     }
 
     /// What some party is still waiting for.

@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, fmt, time::Duration};
 
 use fastrand::Rng;
 use quorate_protocol::{NodeId, Quorums, ordering::Config};
-use quorate_replica::Rules;
+use quorate_replica::{Rules, Treachery};
 
 use crate::{
     adversary::{Kind, Vice},
@@ -81,6 +81,10 @@ pub(crate) struct Plan {
     pub(crate) has_groups: bool,
     pub(crate) hosting: Option<Programme>,
     pub(crate) exchanges: Vec<Script>,
+    /// The most changes of members or of key shares that an operator asks for.
+    pub(crate) changes: usize,
+    /// A blow lasts up to one of these, in milliseconds.
+    pub(crate) outages: &'static [u64],
 }
 
 impl Plan {
@@ -116,6 +120,8 @@ impl Plan {
             has_groups: false,
             hosting: None,
             exchanges: Vec::new(),
+            changes: 0,
+            outages: &[5, 100, 100, 1000],
         }
     }
 
@@ -161,6 +167,7 @@ impl Plan {
             Theme::Authority => plan.authority = Some(Docket::draw(nodes, rng)),
             Theme::Hosting => plan.hosting = Some(Programme::draw(rng)),
             Theme::Groups => plan.has_groups = true,
+            Theme::Membership => plan.allow_changes(rng),
             Theme::Exchange => plan.exchanges = (0..3).map(|_| Script::draw(rng)).collect(),
         }
         if plan.has_offices() {
@@ -171,10 +178,25 @@ impl Plan {
         plan
     }
 
+    /// A round waits seconds for stragglers, so all takes longer, and idle recovery rounds would be most of the run.
+    fn allow_changes(&mut self, rng: &mut Rng) {
+        (self.changes, self.is_sealed) = (4, rng.bool());
+        (self.storm, self.blow_gap) =
+            (millis(rng, &[1000, 3000, 6000]), millis(rng, &[100, 300, 900]));
+        (self.outages, self.hostile_timers) = (&[5, 100, 1000, 5000], None);
+        self.ordering = Config { pipeline: self.ordering.pipeline, ..Config::default() };
+        // Of all traitors, only a liar cheats in a round.
+        self.traitors
+            .values_mut()
+            .filter(|_| rng.bool())
+            .for_each(|it| *it = Kind::Dev(Treachery::Lie));
+    }
+
     /// Whether the nodes have work to do outside the log.
     pub(crate) fn has_offices(&self) -> bool {
         self.authority.is_some()
             || self.has_groups
+            || self.changes > 0
             || self.hosting.is_some()
             || !self.exchanges.is_empty()
     }
@@ -240,6 +262,7 @@ impl fmt::Display for Plan {
             (self.is_sealed, "sealed requests"),
             (self.authority.is_some(), "the authority"),
             (self.has_groups, "groups"),
+            (self.changes > 0, "changes of members"),
             (self.hosting.is_some(), "hosted services"),
             (!self.exchanges.is_empty(), "fair exchange"),
         ] {

@@ -22,6 +22,7 @@ fn theme_of(bug: Bug) -> Theme {
         LoneCopy | UncheckedImage | EagerPrimary => Theme::Hosting,
         SettledTwice | AnyoneAborts => Theme::Exchange,
         ReadyOnOneEcho | UncheckedProposal => Theme::Toolbox,
+        UncheckedDealing | UncheckedPiece | KeptShares => Theme::Membership,
         _ => Theme::Store,
     }
 }

@@ -32,8 +32,8 @@ impl World<'_> {
         message: PeerMessage,
     ) -> Verdict {
         let from = host.node;
-        let peers: Vec<NodeId> =
-            self.members.ids().filter(|to| target.includes(from, *to)).collect();
+        let mut peers = self.nodes();
+        peers.retain(|to| target.includes(from, *to) && self.has_contact(host, *to));
         if self.adversaries.contains_key(&host) {
             let speak = |adversary: &mut dyn Adversary, hand: &mut Hand<'_>| {
                 peers.iter().for_each(|to| adversary.speak(hand, *to, message.clone()));
@@ -73,9 +73,13 @@ impl World<'_> {
         message: &Rc<PeerMessage>,
         delay: Duration,
     ) {
+        let generation = self.machines[&from.into()].generation();
         for host in [false, true].map(|is_twin| Host { node: to, is_twin }) {
             if self.machines.get(&host).is_some_and(|machine| machine.replica.is_some()) {
-                self.schedule(delay, Event::At(host, None, Input::Peer(from, message.clone())));
+                self.schedule(
+                    delay,
+                    Event::At(host, None, Input::Peer(from, generation, message.clone())),
+                );
             }
         }
     }
@@ -88,10 +92,10 @@ impl World<'_> {
     ) -> Result<bool, String> {
         let Some(adversary) = self.adversaries.get_mut(&host) else { return Ok(true) };
         let mut hand = Hand {
-            notary: &self.machines[&host].setup.notary,
+            notary: &self.machines[&host].notary,
             rng: &mut self.rng,
             time: self.time,
-            epoch: self.checker.counts.recovery_rounds,
+            epoch: self.checker.epoch,
             position: self.checker.counts.blocks,
             moves: Vec::new(),
         };
@@ -107,7 +111,12 @@ impl World<'_> {
                 }
                 Move::Flood { to, bursts } => {
                     self.flood(to.into(), bursts, |replica, now, message| {
-                        replica.handle_peer(now, host.node, message);
+                        replica.handle_peer(
+                            now,
+                            host.node,
+                            replica.members().generation(),
+                            message,
+                        );
                     })?
                 }
             }

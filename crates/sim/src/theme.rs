@@ -13,6 +13,8 @@ pub(crate) enum Theme {
     Groups,
     Exchange,
     Hosting,
+    /// Changes of members and of key shares.
+    Membership,
 }
 
 impl Theme {
@@ -24,6 +26,7 @@ impl Theme {
             16 => Self::Groups,
             22 => Self::Exchange,
             28 => Self::Hosting,
+            36 => Self::Membership,
             _ => Self::Store,
         }
     }

@@ -68,6 +68,11 @@ pub(crate) fn describe(message: &PeerMessage) -> String {
         PeerMessage::FetchPages(pages) => format!("asks for {} pages", pages.len()),
         PeerMessage::Pages(pages) => format!("{} pages", pages.len()),
         PeerMessage::FetchShares { from } => format!("asks for decryption shares from {from}"),
+        PeerMessage::Lineage(news) => {
+            format!("lineage up to {:?}", news.last().map(|it| it.generation()))
+        }
+        PeerMessage::Standby { .. } => format!("{message:?}"),
+        PeerMessage::Pieces(_) => "pieces of shares".into(),
         PeerMessage::Shares(blocks) => format!("decryption shares: {blocks:?}"),
     }
 }

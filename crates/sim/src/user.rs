@@ -12,6 +12,7 @@ use quorate_crypto::{Entropy, PublicKey, SecretKey};
 use quorate_protocol::{Instant, Members, NodeId, Now, codec};
 use quorate_replica::{
     Service,
+    cluster::Succession,
     wire::{Outcome, Poll, Request, ToClient, ToNode, Topics},
 };
 use quorate_services::store::{self, Operation, Store};
@@ -53,6 +54,7 @@ pub(crate) struct User {
     bulk: bool,
     impatient: bool,
     seals: bool,
+    pub(crate) members: Members,
     dispatcher: Dispatcher<Token>,
     follower: Follower,
     /// The last value that the watch has shown of each key; None once it is deleted.
@@ -88,6 +90,7 @@ impl User {
             bulk: plan.bulk,
             impatient: plan.impatient,
             seals: plan.is_sealed,
+            members: members.clone(),
             dispatcher: Dispatcher::new(members.clone(), key, entropy),
             follower: Follower::new(members, Poll { feed: Store::NAME.into(), topics, after: 0 }),
             watched: BTreeMap::new(),
@@ -149,7 +152,13 @@ impl User {
             ToClient::Polled { after, polled, .. } => {
                 self.follower.handle_polled(node, after, polled)
             }
-            ToClient::Status { .. } | ToClient::Aside(_) => {}
+            ToClient::Lineage(news) => {
+                if !Succession::follow(&mut self.members, &news).is_empty() {
+                    self.dispatcher.follow(self.members.clone());
+                    self.follower.follow(&self.members);
+                }
+            }
+            ToClient::Status { .. } | ToClient::Aside(_) | ToClient::Pages { .. } => {}
         }
     }
 

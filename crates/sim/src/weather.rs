@@ -44,7 +44,7 @@ impl World<'_> {
             let leader = self.leader().filter(|_| self.rng.u32(..3) == 0);
             let anyone = self.hosts();
             let host = victim.or(leader).map_or(pick(&mut self.rng, &anyone), Host::from);
-            let longest = millis(&mut self.rng, &[5, 100, 100, 1000]);
+            let longest = millis(&mut self.rng, self.plan.outages);
             let lasting = up_to(&mut self.rng, longest);
             self.strike(blow, host, lasting);
         }
@@ -75,8 +75,13 @@ impl World<'_> {
             world.users.iter().find_map(|user| user.unfinished(&world.checker.history))
         })?;
         self.await_end(deadline, Self::unfinished_business)?;
-        let position = self.checker.counts.blocks;
-        self.await_end(deadline, |world| world.straggler(position))?;
+        let (generation, position) =
+            (self.checker.members().generation(), self.checker.counts.blocks);
+        // What the old members ordered after their last block counts for nothing.
+        let target = |world: &Self| {
+            if world.checker.members().generation() == generation { position } else { 0 }
+        };
+        self.await_end(deadline, |world| world.straggler(target(world)))?;
         self.await_end(deadline, Self::loose_end)?;
         // States can be compared only once nothing makes new blocks.
         self.hostile_client.iter_mut().for_each(|hostile| hostile.is_idle = true);
@@ -84,6 +89,7 @@ impl World<'_> {
         self.await_end(deadline, Self::odd_state)?;
         self.checker.counts.states_compared += self.honest_statuses().skip(1).count() as u64;
         self.audit_authority()?;
+        self.audit_keys()?;
         self.checker.counts.group_messages = self.checker.groups.audit()?;
         self.checker.history.check()
     }

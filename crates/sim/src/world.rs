@@ -9,9 +9,10 @@ use std::{
 
 use fastrand::Rng;
 use quorate_crypto::{Digest, Entropy, SecretKey};
-use quorate_protocol::{Dealing, Members, NodeId, Now};
+use quorate_protocol::{Dealing, Members, NodeId, Now, credential};
 use quorate_replica::{
     ClientId, Credential, Genesis, Halt, Output, PeerMessage, Replica, Role,
+    cluster::Keyring,
     state::{PageId, StorageError},
     wal::Write,
     wire::{NodeStatus, ToClient, ToNode},
@@ -26,6 +27,7 @@ use crate::{
     exchange,
     links::Links,
     machine::{Host, Machine},
+    membership::Membership,
     network::Network,
     parties::Parties,
     plan::{Plan, up_to},
@@ -57,7 +59,8 @@ pub(crate) enum Event {
 
 #[derive(Debug)]
 pub(crate) enum Input {
-    Peer(NodeId, Rc<PeerMessage>),
+    /// With the sender's generation.
+    Peer(NodeId, u64, Rc<PeerMessage>),
     Client(ClientId, Rc<ToNode>),
     Synced,
     JobDone,
@@ -65,6 +68,7 @@ pub(crate) enum Input {
 
 pub(crate) struct World<'a> {
     pub(crate) plan: Plan,
+    /// The first.
     pub(crate) members: Members,
     pub(crate) rng: Rng,
     pub(crate) time: Duration,
@@ -78,6 +82,7 @@ pub(crate) struct World<'a> {
     pub(crate) links: Links,
     pub(crate) checker: Checker,
     pub(crate) director: Option<Director>,
+    pub(crate) membership: Option<Membership>,
     pub(crate) trace: Trace<'a>,
     /// By time, and then in order of scheduling.
     events: BTreeMap<(Duration, u64), Event>,
@@ -96,31 +101,38 @@ impl<'a> World<'a> {
         (dealing, [(); 2].map(|()| SecretKey::generate(&mut entropy).under(scheme)))
     }
 
-    pub(crate) fn new(plan: Plan, narrator: Narrator<'a>) -> Self {
-        let mut rng = Rng::with_seed(!plan.seed);
-        let (dealing, [key, other]) = Self::deal(&plan);
+    fn genesis(plan: &Plan, dealing: &Dealing, [key, other]: [&SecretKey; 2]) -> Genesis {
         let mut genesis = Genesis { rules: plan.rules, ..Genesis::administered_by(key.public()) };
         let role = Role::Administrator;
         genesis.credentials.push(Credential { key: other.public(), name: "other".into(), role });
-        genesis.credentials.extend(dealing.keys.iter().filter(|_| plan.has_offices()).map(
-            |keys| Credential {
-                key: quorate_ca::clerk::credential(&keys.key).public(),
-                name: format!("node-{}", keys.id),
-                role: Role::Node(keys.id),
-            },
-        ));
+        let nodes = dealing.keys.iter().filter(|_| plan.has_offices());
+        genesis
+            .credentials
+            .extend(nodes.map(|it| Credential::of_node(it.id, credential(&it.key).public())));
+        genesis
+    }
+
+    pub(crate) fn new(plan: Plan, narrator: Narrator<'a>) -> Self {
+        let mut rng = Rng::with_seed(!plan.seed);
+        let (dealing, [key, other]) = Self::deal(&plan);
+        let mut genesis = Self::genesis(&plan, &dealing, [&key, &other]);
         let founded = founding::found(&plan, &dealing, &mut genesis);
         let arbiter = exchange::found(&plan, &mut genesis);
         let checker = Checker::new(&plan, &dealing);
         let Dealing { members, keys } = dealing;
 
         let (mut machines, mut adversaries) = (BTreeMap::new(), BTreeMap::new());
-        for keys in keys {
-            let (node, kind) = (keys.id, plan.traitors.get(&keys.id));
+        for (index, mut keyring) in keys.into_iter().map(Keyring::dealt).enumerate() {
+            let (node, kind) = (keyring.id, plan.traitors.get(&keyring.id));
+            let rsa = &mut keyring.shares.as_mut().expect("they were dealt").rsa;
+            rsa.extend(founded.iter().flat_map(|it| it.held[index].clone()));
+            rsa.extend(arbiter.iter().map(|(key, shares)| (key.sharing(), shares[index].clone())));
             let twin = (kind == Some(&Kind::Twins)).then_some(Host { node, is_twin: true });
             for host in [node.into()].into_iter().chain(twin) {
-                machines
-                    .insert(host, Machine::new(&plan, &members, keys.clone(), &genesis, &mut rng));
+                machines.insert(
+                    host,
+                    Machine::new(&plan, &members, keyring.clone(), &genesis, &mut rng),
+                );
                 adversaries.extend(kind.map(|kind| (host, kind.hire(host, &plan, &mut rng))));
             }
         }
@@ -135,6 +147,7 @@ impl<'a> World<'a> {
             links: Links::default(),
             checker,
             director: None,
+            membership: None,
             network: Network { stormy: true, cut: BTreeSet::new(), filter: None },
             time: Duration::ZERO,
             spoiled_pages: BTreeSet::new(),
@@ -151,7 +164,11 @@ impl<'a> World<'a> {
         world.schedule(TICK, Event::Tick);
         world.plan.hostile_timers.inspect(|gap| world.schedule(*gap, Event::FireTimers));
         founded.inspect(|founded| world.gather_authority(founded, &key));
-        arbiter.into_iter().for_each(|arbiter| world.gather_exchanges(arbiter, &key));
+        match arbiter {
+            Some((arbiter, _)) if world.plan.changes > 0 => world.gather_membership(arbiter, &key),
+            Some(arbiter) => world.gather_exchanges(arbiter, &key),
+            None => {}
+        }
         world.gather_groups(&key);
         world.gather_hosting(&key);
         world
@@ -170,6 +187,11 @@ impl<'a> World<'a> {
         self.machines.keys().copied().collect()
     }
 
+    /// All that are, were or may become members.
+    pub(crate) fn nodes(&self) -> Vec<NodeId> {
+        self.machines.keys().filter(|host| !host.is_twin).map(|host| host.node).collect()
+    }
+
     pub(crate) fn machine(&mut self, host: impl Into<Host>) -> &mut Machine {
         self.machines.get_mut(&host.into()).expect("a member")
     }
@@ -178,9 +200,10 @@ impl<'a> World<'a> {
         self.machines[&host.into()].replica.as_ref().map(Replica::status)
     }
 
-    /// Of the nodes that are up and are not traitors.
+    /// Of the present members that are up and are not traitors.
     pub(crate) fn honest_statuses(&self) -> impl Iterator<Item = (NodeId, NodeStatus)> {
-        let honest = self.members.ids().filter(|node| !self.plan.traitors.contains_key(node));
+        let honest =
+            self.checker.members().ids().filter(|node| !self.plan.traitors.contains_key(node));
         honest.filter_map(|node| Some((node, self.status(node)?)))
     }
 
@@ -263,11 +286,16 @@ impl<'a> World<'a> {
 
     fn handle_input(&mut self, host: Host, input: Input) -> Verdict {
         match input {
-            Input::Peer(from, message) => {
+            Input::Peer(from, generation, message) if !self.are_linked(host, from, &message) => {
+                self.answer_enquiry(host, from, generation);
+            }
+            Input::Peer(from, generation, message) => {
                 self.narrate(|| format!("{from:?} -> {host:?} {}", trace::describe(&message)));
                 if self.consult(host, |adversary, hand| adversary.hears(hand, from, &message))? {
                     let message = Rc::unwrap_or_clone(message);
-                    self.input(host, |replica, now| replica.handle_peer(now, from, message));
+                    self.input(host, |replica, now| {
+                        replica.handle_peer(now, from, generation, message)
+                    });
                 }
             }
             Input::Client(link, message) => {
@@ -336,14 +364,23 @@ impl<'a> World<'a> {
             return self.halt(host, &halt);
         }
         self.narrate(|| format!("{host:?} boots"));
-        for peer in self.hosts().into_iter().filter(|peer| peer.node != host.node) {
-            if self.input(peer, |replica, _| replica.handle_peer_up(host.node)).is_some() {
-                self.input(host, |replica, _| replica.handle_peer_up(peer.node));
-            }
-        }
+        self.note_contacts(host);
+        self.hosts()
+            .into_iter()
+            .filter(|peer| peer.node != host.node)
+            .for_each(|peer| self.link_up(host, peer));
         self.reopen_office(host)?;
         self.connect_users(host);
         Ok(())
+    }
+
+    pub(crate) fn link_up(&mut self, host: Host, peer: Host) {
+        if self.has_contact(host, peer.node)
+            && self.has_contact(peer, host.node)
+            && self.input(peer, |replica, _| replica.handle_peer_up(host.node)).is_some()
+        {
+            self.input(host, |replica, _| replica.handle_peer_up(peer.node));
+        }
     }
 
     /// Gives a node an input, if it is up, and a turn soon after.
@@ -372,10 +409,12 @@ impl<'a> World<'a> {
         if let Err(halt) = replica.advance(now) {
             return self.halt(host, &halt);
         }
+        self.checker.check_members(host.node, replica)?;
         self.checker.check_log(host, life, replica)?;
         let outputs: Vec<Output> = std::iter::from_fn(|| replica.poll_output()).collect();
         let delay = replica.poll_timeout().since(now.instant).max(Duration::from_micros(10));
         self.wake(host, delay);
+        self.review_membership(host)?;
         for output in outputs {
             // A campaign may crash it between one output and the next.
             if self.machines[&host].life == life {

@@ -178,6 +178,17 @@ pub(crate) fn observe(
     Ok(())
 }
 
+/// Other nodes count now, so all are to look again.
+pub(crate) fn start_over(context: &mut Context<'_>) {
+    for (number, open) in VALIDATIONS.open_rows(context.view()).collect::<Vec<_>>() {
+        VALIDATIONS.put(
+            context,
+            number,
+            &Validation { passed: BTreeSet::new(), failed: BTreeMap::new(), ..open },
+        );
+    }
+}
+
 pub(crate) fn expire(context: &mut Context<'_>, number: u64) -> Result<(), Refusal> {
     VALIDATIONS.need(context.view(), number)?.conclude(context, number, false);
     Ok(())

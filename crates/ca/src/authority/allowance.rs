@@ -7,7 +7,7 @@
 //! [`Pool`], from which the oldest is dropped; clients that have earned a certificate have pools
 //! apart from strangers. Several nodes may hold one item, and it goes when the last has dropped it.
 
-use quorate_protocol::{MAX_NODES, NodeId};
+use quorate_protocol::NodeId;
 use quorate_replica::{Context, View};
 use serde::{Deserialize, Serialize};
 
@@ -47,7 +47,9 @@ impl Quota {
     }
 
     pub(crate) fn used_by_all(self, view: View<'_>) -> usize {
-        (1..).take(MAX_NODES).map(|node| self.used(view, NodeId(node)) as usize).sum()
+        // Those that have been removed may still have some out.
+        let last = view.members().ids().last().map_or(0, |node| node.0);
+        (1..=last).map(|node| self.used(view, NodeId(node)) as usize).sum()
     }
 
     pub(crate) fn has_room(self, view: View<'_>, node: NodeId) -> bool {

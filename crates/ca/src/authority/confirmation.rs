@@ -164,6 +164,15 @@ pub(super) fn challenge(
     Ok(())
 }
 
+/// Other nodes count now. An applicant that has its challenges keeps those of the nodes that stay.
+pub(super) fn start_over(context: &mut Context<'_>) {
+    for (number, mut open) in CONFIRMATIONS.open_rows(context.view()).collect::<Vec<_>>() {
+        open.challenges
+            .retain(|node, _| open.ticket.is_none() && context.members().get(*node).is_some());
+        CONFIRMATIONS.put(context, number, &open);
+    }
+}
+
 pub(super) fn confirm(
     context: &mut Context<'_>,
     members: &Members,

@@ -16,7 +16,7 @@ pub(crate) mod statuses;
 use quorate_crypto::Digest;
 use quorate_pki::Serial;
 use quorate_protocol::{Members, NodeId, codec};
-use quorate_replica::{Context, Refusal, Reply, Service};
+use quorate_replica::{Context, Refusal, Reply, Service, View};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -49,14 +49,13 @@ impl Charter {
 }
 
 /// The certificate authority.
-#[derive(Debug)]
-pub struct Authority {
-    pub(crate) members: Members,
-}
+#[derive(Clone, Copy, Debug)]
+pub struct Authority;
 
 impl Authority {
-    pub fn new(members: Members) -> Self {
-        Self { members }
+    /// Whether the cluster has one.
+    pub fn is_founded(view: View<'_>) -> bool {
+        CHARTER.get(view, ()).is_some()
     }
 
     fn serve_node(
@@ -65,7 +64,7 @@ impl Authority {
         node: NodeId,
         request: FromNode,
     ) -> Result<Response, Refusal> {
-        let members = &self.members;
+        let members = context.members();
         match request {
             FromNode::Acme { path, body } => {
                 return acme::serve(context, node, &path, &body).map(Response::Acme);
@@ -109,7 +108,7 @@ impl Authority {
                 return confirmation::apply(context, key, &application, change);
             }
             Request::Confirm { confirmation, answers } => {
-                return confirmation::confirm(context, &self.members, confirmation, &answers);
+                return confirmation::confirm(context, context.members(), confirmation, &answers);
             }
             Request::Revoke(selector, reason) => return cases::revoke(context, selector, reason),
             Request::Retrieve { selector, after } => {
@@ -145,6 +144,7 @@ impl Authority {
 impl Service for Authority {
     const NAME: &'static str = "ca";
     const HEARS_NODES: bool = true;
+    const RSA_KEYS: Option<&'static [u8]> = Some(&[Space::SigningKeys as u8]);
     type Request = Request;
     type Response = Response;
 
@@ -153,7 +153,7 @@ impl Service for Authority {
         context: &mut Context<'_>,
         request: Request,
     ) -> Result<Reply<Response>, Refusal> {
-        if CHARTER.get(context.view(), ()).is_none() {
+        if !Self::is_founded(context.view()) {
             let message = "this cluster was made without a certificate authority";
             return Err(Refusal::new(code::NO_AUTHORITY, message));
         }
@@ -166,6 +166,20 @@ impl Service for Authority {
             }
             (Some(_), _) => Err(Refusal::new(Refusal::FORBIDDEN, "a node may not ask this")),
         }
+    }
+
+    fn succeed(&self, context: &mut Context<'_>, former: &Members) -> Result<(), Refusal> {
+        if !Self::is_founded(context.view()) {
+            return Ok(());
+        }
+        signing::start_over(context);
+        serials::start_over(context);
+        if !context.members().sign_like(former) {
+            acme::validation::start_over(context);
+            confirmation::start_over(context);
+            posts::retire_former(context, former);
+        }
+        Ok(())
     }
 
     fn wake(&self, context: &mut Context<'_>, token: &[u8]) -> Result<(), Refusal> {

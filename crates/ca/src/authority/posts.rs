@@ -89,7 +89,8 @@ pub(super) fn declare(
     POSTS.put(context, node, &post);
 
     let old = SITE.get(context.view(), ()).unwrap_or_default();
-    let said: Vec<Site> = POSTS.scan(context.view(), (), ()).map(|post| post.declared).collect();
+    let posts = POSTS.scan(context.view(), (), ()).filter(|post| members.get(post.node).is_some());
+    let said: Vec<Site> = posts.map(|post| post.declared).collect();
     let witnesses = members.quorums().witnesses();
     let endpoint = |id| {
         let said = said.iter().map(|site| site.nodes.get(&id));
@@ -172,6 +173,19 @@ pub(super) fn retire_key(
         POSTS.put(context, node, &post);
     }
     Ok(())
+}
+
+/// A port's key comes from its node's, so it goes when that does.
+pub(super) fn retire_former(context: &mut Context<'_>, former: &Members) {
+    let key_in = |members: &Members, node| members.get(node).map(|member| member.key);
+    for node in former.ids() {
+        if key_in(former, node) != key_in(context.members(), node)
+            && let Some(mut post) = POSTS.get(context.view(), node)
+        {
+            post.retired.extend(post.key.take().map(|key| sha256(&key)));
+            POSTS.put(context, node, &post);
+        }
+    }
 }
 
 pub(super) fn conclude(

@@ -57,6 +57,13 @@ pub(super) fn join(context: &mut Context<'_>, case: u64) -> Result<(), Refusal> 
     Ok(())
 }
 
+/// The coin is the same, so the draw is renamed: its old shares and its new ones must not add up.
+pub(super) fn start_over(context: &mut Context<'_>) {
+    if let Some(draw) = DRAW.get(context.view(), ()).filter(|draw| !draw.cases.is_empty()) {
+        Draw { number: draw.number + 1, shares: BTreeMap::new(), ..draw }.save(context);
+    }
+}
+
 pub(super) fn toss(
     context: &mut Context<'_>,
     members: &Members,

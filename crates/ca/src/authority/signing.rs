@@ -174,13 +174,27 @@ pub(super) fn start(context: &mut Context<'_>, key: KeyName, tbs: Vec<u8>, erran
     DRAFTS.put(context, number, &(tbs.into(), errand));
 }
 
+/// What clerks call a job. A share is good only in its own generation, so that is part of the name.
+pub(crate) fn job_name(members: &Members, number: u64) -> u64 {
+    number ^ members.generation() << 40
+}
+
+/// The shares so far are of a sharing that is over.
+pub(super) fn start_over(context: &mut Context<'_>) {
+    for (number, job) in JOBS.open_rows(context.view()).collect::<Vec<_>>() {
+        let job = Job { shares: BTreeMap::new(), stage: Stage::Gathering, ..job };
+        if job.is_signed() { JOBS.close(context, number) } else { JOBS.put(context, number, &job) }
+    }
+}
+
 pub(super) fn add_share(
     context: &mut Context<'_>,
     members: &Members,
     node: NodeId,
-    number: u64,
+    name: u64,
     share: SignatureShare,
 ) -> Result<(), Refusal> {
+    let number = job_name(members, name);
     let convicts = convicts(context.view(), now(context));
     let job = JOBS.get(context.view(), number).filter(|job| !job.shares.contains_key(&node.0));
     let Some(mut job) = job.filter(|_| !convicts.contains(&node)) else { return Ok(()) };
@@ -225,9 +239,10 @@ pub(super) fn add_proof(
     context: &mut Context<'_>,
     members: &Members,
     node: NodeId,
-    number: u64,
+    name: u64,
     proof: &ShareProof,
 ) -> Result<(), Refusal> {
+    let number = job_name(members, name);
     let job = JOBS.get(context.view(), number).filter(|job| job.wants_proof_of(node));
     let Some(mut job) = job else { return Ok(()) };
     let key = SIGNING_KEYS.need(context.view(), job.key as u8)?;

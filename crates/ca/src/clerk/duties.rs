@@ -15,7 +15,7 @@ use crate::{
         confirmation::{self, CONFIRMATIONS},
         posts::POSTS,
         serials::DRAW,
-        signing::{self, JOBS, KeyName, SIGNING_KEYS},
+        signing::{self, JOBS, SIGNING_KEYS},
     },
     records::seconds,
 };
@@ -48,7 +48,7 @@ pub(super) enum Duty {
 #[derive(Clone, Debug)]
 pub(super) struct Signing {
     pub(super) job: u64,
-    pub(super) name: KeyName,
+    pub(super) secret: rsa::KeyShare,
     pub(super) key: Arc<rsa::PublicKey>,
     pub(super) digest: [u8; 32],
 }
@@ -73,6 +73,9 @@ pub struct Duties(pub(super) Vec<Duty>);
 impl Duties {
     pub fn read(view: View<'_>, kit: &Kit, now: Timestamp) -> Self {
         let me = kit.notary.me();
+        if view.members() != kit.notary.members() || view.members().get(me).is_none() {
+            return Self::default();
+        }
         let post = POSTS.get(view, me);
         let is_declared =
             post.as_ref().is_some_and(|post| post.key.is_some() && post.declared == kit.site);
@@ -97,6 +100,7 @@ impl Duties {
 
 fn signing_duties(view: View<'_>, kit: &Kit) -> impl Iterator<Item = Duty> {
     let (me, quorums) = (kit.notary.me(), kit.notary.quorums());
+    let place = view.members().ids().filter(|node| *node <= me).count() as u64;
     let (mut keys, mut ranked) = ([None, None], Vec::new());
     for (number, job) in JOBS.open_rows(view) {
         let wants_proof = job.wants_proof_of(me);
@@ -106,9 +110,14 @@ fn signing_duties(view: View<'_>, kit: &Kit) -> impl Iterator<Item = Duty> {
         let key: &mut Option<Arc<rsa::PublicKey>> = &mut keys[job.key as usize];
         *key = key.take().or_else(|| SIGNING_KEYS.get(view, job.key as u8).map(Arc::new));
         let Some(key) = key.clone() else { continue };
-        let signing = Signing { job: number, name: job.key, key, digest: job.digest };
-        let is_expected =
-            (number + u64::from(me.0)) % (quorums.nodes() as u64) < quorums.witnesses() as u64;
+        let Some(secret) = kit.shares.get(&key.sharing()).cloned() else { continue };
+        let signing = Signing {
+            job: signing::job_name(view.members(), number),
+            secret,
+            key,
+            digest: job.digest,
+        };
+        let is_expected = (number + place) % (quorums.nodes() as u64) < quorums.witnesses() as u64;
         ranked.push(match wants_proof {
             true => (number, Duty::Prove(signing)),
             false => (number + if is_expected { 0 } else { DEFERENCE }, Duty::Sign(signing)),

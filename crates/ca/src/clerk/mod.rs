@@ -12,33 +12,31 @@
 mod duties;
 
 use std::{
-    collections::{BTreeSet, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     sync::Arc,
 };
 
 pub use duties::{Duties, DutyId};
 use duties::{Duty, Signing};
-use quorate_crypto::{Entropy, SecretKey, Transcript, rsa::SignatureShare};
+use quorate_crypto::{
+    Digest, Entropy, Transcript,
+    rsa::{KeyShare, SignatureShare},
+};
 use quorate_pki::{KeyType, PrivateKey};
+pub use quorate_protocol::credential;
 use quorate_protocol::{Notary, Statement};
 
 use crate::{
     Challenge, Observation, Site,
     acme::{Kind, Probe},
-    founding::Shares,
 };
 
-/// The key under which a node calls services. It is not the node's own, so that a link shows at its
-/// handshake whether a peer or a client is on it.
-pub fn credential(node_key: &SecretKey) -> SecretKey {
-    SecretKey::generate(&mut Entropy::from_seed(node_key.derive("quorate/1 node credential").0))
-}
-
-/// What a node brings to its duties.
+/// What a node brings to its duties, in one generation.
 #[derive(Debug)]
 pub struct Kit {
     pub notary: Notary,
-    pub shares: Shares,
+    /// Under each key's sharing.
+    pub shares: BTreeMap<Digest, KeyShare>,
     /// As this node's files have it.
     pub site: Site,
     /// For showing that the others survive it: bad shares, and the opposite of what it saw.
@@ -67,7 +65,7 @@ impl Kit {
     }
 
     fn share(&self, signing: &Signing) -> SignatureShare {
-        let share = self.shares.of(signing.name).sign(&signing.key, &signing.digest);
+        let share = signing.secret.sign(&signing.key, &signing.digest);
         if self.lies { share.spoiled() } else { share }
     }
 }
@@ -104,7 +102,7 @@ impl Computation {
                 Observation::Share { job: signing.job, share: kit.share(&signing) }
             }
             Duty::Prove(signing) => {
-                let (secret, holder) = (kit.shares.of(signing.name), kit.notary.me().0);
+                let (secret, holder) = (&signing.secret, kit.notary.me().0);
                 let proof =
                     secret.prove(&signing.key, holder, &signing.digest, &kit.share(&signing));
                 Observation::Proof { job: signing.job, proof }

@@ -99,15 +99,15 @@ impl Bench {
 
         let mut nodes = BTreeMap::new();
         for (keys, shares) in keys.into_iter().zip(founded.shares) {
-            assert!(shares.fit(keys.id, &founded.endowments));
+            let shares = shares.checked(keys.id, &founded.endowments).unwrap();
             let (id, credential) = (keys.id.0, clerk::credential(&keys.key));
             let notary = Notary::new(members.clone(), keys);
             let kit = Arc::new(Kit { notary, shares, site: site.clone(), lies: false });
             let clerk = Clerk::new(kit.clone(), Entropy::from_seed(entropy.bytes()));
             nodes.insert(id, Node { credential, kit, is_up: true, clerk });
         }
-        let services = Services::default().with(Authority::new(members)).with(Bystander);
-        let sandbox = Sandbox::with_genesis(services, |genesis| {
+        let services = Services::default().with(Authority).with(Bystander);
+        let sandbox = Sandbox::among(&members, services, |genesis| {
             genesis.endowments = founded.endowments;
             genesis.credentials.extend(nodes.iter().map(|(id, node)| Credential {
                 key: node.credential.public(),

@@ -169,7 +169,6 @@ fn a_node_can_do_none_of_this_and_nobody_else_is_heard_as_a_node() {
 
 #[test]
 fn a_cluster_without_an_authority_says_so() {
-    let members = Bench::unstarted(4).node(1).kit.notary.members().clone();
-    let mut sandbox = Sandbox::new(Services::default().with(Authority::new(members)));
+    let mut sandbox = Sandbox::new(Services::default().with(Authority));
     refused(sandbox.call::<Authority>(&Request::Chain), code::NO_AUTHORITY, "without");
 }

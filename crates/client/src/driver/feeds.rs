@@ -51,6 +51,13 @@ impl Feeds {
         }
     }
 
+    pub(super) fn follow(&mut self, members: &Members, links: &Links) {
+        for (id, feed) in &mut self.0 {
+            feed.follower.follow(members);
+            feed.serve(*id, links);
+        }
+    }
+
     pub(super) fn handle_link_up(&mut self, node: NodeId, links: &Links) {
         for (id, feed) in &mut self.0 {
             feed.follower.handle_link_up(node);

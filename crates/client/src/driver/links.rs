@@ -2,13 +2,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use quorate_crypto::SecretKey;
+use quorate_crypto::PublicKey;
 use quorate_protocol::NodeId;
 use quorate_replica::wire::{ToClient, ToNode};
-use tokio::{sync::mpsc, task::JoinSet};
+use tokio::{
+    sync::mpsc,
+    task::{AbortHandle, JoinSet},
+};
 
 use crate::{
-    config::{Address, Cluster},
+    config::{Address, ClientConfig},
     dispatch::MAX_CLOCK_SKEW,
     link::{Dialler, Event, Frame, LinkError, Sender},
 };
@@ -16,30 +19,67 @@ use crate::{
 pub(super) type LinkEvent = (NodeId, Event<ToClient>);
 
 pub(super) struct Links {
-    addresses: BTreeMap<NodeId, Address>,
+    dialled: BTreeMap<NodeId, Dialled>,
     /// A node is absent until its first attempt ends.
     states: BTreeMap<NodeId, Result<Sender, LinkError>>,
-    events: mpsc::UnboundedReceiver<LinkEvent>,
-    _diallers: JoinSet<()>,
+    /// Each with the keys between which it was dialled.
+    events: mpsc::UnboundedReceiver<(Ends, LinkEvent)>,
+    report: mpsc::UnboundedSender<(Ends, LinkEvent)>,
+    diallers: JoinSet<()>,
+}
+
+type Ends = [PublicKey; 2];
+
+struct Dialled {
+    address: Address,
+    ends: Ends,
+    task: AbortHandle,
 }
 
 impl Links {
-    pub(super) fn dial(cluster: &Cluster, key: &SecretKey) -> Self {
-        let (report, events) = mpsc::unbounded_channel();
-        let dial = |(&node, address): (&NodeId, &Address)| {
-            let report = report.clone();
-            Dialler::new(key, &cluster.members, node, address.clone(), MAX_CLOCK_SKEW)
-                .maintain(move |event| drop(report.send((node, event))))
-        };
-        let _diallers = cluster.addresses.iter().map(dial).collect();
-        Self { addresses: cluster.addresses.clone(), states: BTreeMap::new(), events, _diallers }
+    pub(super) fn dial(config: &ClientConfig) -> Self {
+        let ((report, events), (dialled, states, diallers)) =
+            (mpsc::unbounded_channel(), Default::default());
+        let mut links = Self { dialled, states, events, report, diallers };
+        links.redial(config);
+        links
+    }
+
+    /// Keeps the links whose keys are still right. Returns the nodes of those that it has ended.
+    pub(super) fn redial(
+        &mut self,
+        ClientConfig { cluster, secret }: &ClientConfig,
+    ) -> Vec<NodeId> {
+        let ends = |node| cluster.members.get(node).map(|it| [secret.public(), it.key]);
+        let stale = self.dialled.extract_if(.., |node, it| ends(*node) != Some(it.ends));
+        let ended: Vec<NodeId> = stale.inspect(|it| it.1.task.abort()).map(|it| it.0).collect();
+        self.states.retain(|node, _| !ended.contains(node));
+        while self.diallers.try_join_next().is_some() {}
+        for (node, address, member) in cluster.nodes() {
+            let (ends, report) = ([secret.public(), member.key], self.report.clone());
+            self.dialled.entry(node).or_insert_with(|| {
+                let dialler = Dialler::new(
+                    secret,
+                    cluster.members.cluster(),
+                    member.key,
+                    address.clone(),
+                    MAX_CLOCK_SKEW,
+                );
+                let task = self
+                    .diallers
+                    .spawn(dialler.follow(move |event| drop(report.send((ends, (node, event))))));
+                Dialled { address: address.clone(), ends, task }
+            });
+        }
+        ended
     }
 
     pub(super) async fn next(&mut self) -> LinkEvent {
-        match self.events.recv().await {
-            Some(event) => event,
-            // The diallers end only with the runtime.
-            None => std::future::pending().await,
+        loop {
+            let (ends, event) = self.events.recv().await.expect("this has a sender too");
+            if self.dialled.get(&event.0).is_some_and(|it| it.ends == ends) {
+                return event;
+            }
         }
     }
 
@@ -59,7 +99,7 @@ impl Links {
     }
 
     pub(super) fn nodes(&self) -> impl Iterator<Item = NodeId> + '_ {
-        self.addresses.keys().copied()
+        self.dialled.keys().copied()
     }
 
     pub(super) fn is_up(&self, node: NodeId) -> bool {
@@ -71,7 +111,7 @@ impl Links {
     }
 
     pub(super) fn all_tried(&self) -> bool {
-        self.states.len() == self.addresses.len()
+        self.states.len() == self.dialled.len()
     }
 
     /// Why the link is down, if it is known to be.
@@ -82,7 +122,7 @@ impl Links {
     /// The links that are down, grouped by cause. Empty if there are none.
     pub(super) fn describe_failures(&self) -> String {
         let mut causes: BTreeMap<String, Vec<String>> = BTreeMap::new();
-        for (node, address) in &self.addresses {
+        for (node, Dialled { address, .. }) in &self.dialled {
             let cause = match self.states.get(node) {
                 Some(Ok(_)) => continue,
                 Some(Err(error)) => error.to_string(),

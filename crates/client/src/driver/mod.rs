@@ -6,6 +6,7 @@ mod survey;
 
 use std::{
     collections::BTreeMap,
+    path::PathBuf,
     sync::{Arc, atomic::AtomicU64},
     time::{Duration, SystemTime},
 };
@@ -13,19 +14,22 @@ use std::{
 use bytes::Bytes;
 use feeds::{FeedReply, Feeds};
 use links::{LinkEvent, Links};
-use quorate_crypto::Entropy;
+use quorate_crypto::{Entropy, SecretKey};
 use quorate_protocol::{Instant, NodeId, Now};
-use quorate_replica::wire::{Outcome, Poll, ToClient, ToNode};
+use quorate_replica::{
+    cluster::{Lineage, Succession},
+    wire::{Outcome, Poll, ToClient, ToNode},
+};
 use survey::Surveys;
 use tokio::{
-    sync::{OwnedSemaphorePermit, mpsc, oneshot},
+    sync::{OwnedSemaphorePermit, mpsc, oneshot, watch},
     time,
 };
 
 use crate::{
     Error, Status,
     asides::{Aside, Hearer},
-    config::{ClientConfig, Cluster},
+    config::ClientConfig,
     dispatch::{Call, Dispatcher, Expired, Output},
     link::Event,
 };
@@ -66,6 +70,15 @@ pub(crate) enum Command {
     Status(oneshot::Sender<Status>),
     Reachable(oneshot::Sender<Result<(), Error>>),
     Close(oneshot::Sender<()>),
+    Rekey(Box<SecretKey>),
+}
+
+/// What a client has learnt of who the members are.
+#[derive(Clone, Debug)]
+pub struct Known {
+    pub config: ClientConfig,
+    /// From the members that it began with.
+    pub lineage: Lineage,
 }
 
 #[derive(Debug, Default)]
@@ -76,7 +89,9 @@ struct WrongReplies {
 }
 
 pub(crate) struct Driver {
-    cluster: Cluster,
+    known: watch::Sender<Known>,
+    /// The file to keep up to date.
+    file: Option<PathBuf>,
     started: time::Instant,
     links: Links,
     dispatcher: Dispatcher<(CallReply, OwnedSemaphorePermit)>,
@@ -90,13 +105,18 @@ pub(crate) struct Driver {
 }
 
 impl Driver {
-    pub(crate) fn new(ClientConfig { cluster, secret }: ClientConfig) -> Self {
+    pub(crate) fn new(known: watch::Sender<Known>, file: Option<PathBuf>) -> Self {
+        let config = known.borrow().config.clone();
         let mut seed = [0; 32];
         getrandom::fill(&mut seed).expect("the system has entropy");
         Self {
             started: time::Instant::now(),
-            links: Links::dial(&cluster, &secret),
-            dispatcher: Dispatcher::new(cluster.members.clone(), secret, Entropy::from_seed(seed)),
+            links: Links::dial(&config),
+            dispatcher: Dispatcher::new(
+                config.cluster.members,
+                config.secret,
+                Entropy::from_seed(seed),
+            ),
             feeds: Feeds::default(),
             surveys: Surveys::default(),
             hearer: None,
@@ -104,7 +124,8 @@ impl Driver {
             awaiting_reach: Vec::new(),
             keep_alive_at: Instant(KEEP_ALIVE),
             closing: None,
-            cluster,
+            known,
+            file,
         }
     }
 
@@ -142,7 +163,7 @@ impl Driver {
                 self.dispatcher.submit(Call { request, is_sealed, deadline, token: (reply, room) });
             }
             Command::Follow { id, poll, cursor } => {
-                self.feeds.open(id, &self.cluster.members, poll, cursor)
+                self.feeds.open(id, &self.known.borrow().config.cluster.members, poll, cursor)
             }
             Command::Next { id, reply } => self.feeds.next(id, reply, &self.links),
             Command::Unfollow { id } => self.feeds.close(id, &self.links),
@@ -157,13 +178,49 @@ impl Driver {
             Command::Status(reply) => self.surveys.request(reply),
             Command::Reachable(reply) => self.awaiting_reach.push(reply),
             Command::Close(reply) => self.closing = Some(reply),
+            Command::Rekey(secret) => {
+                self.dispatcher.rekey(SecretKey::clone(&secret));
+                self.known.send_modify(|known| known.config.secret = *secret);
+                self.redial();
+            }
         }
+    }
+
+    fn redial(&mut self) {
+        let ended = self.links.redial(&self.known.borrow().config);
+        ended.into_iter().for_each(|node| self.pass_on(node, Aside::Down));
+    }
+
+    fn ask_for_lineage(&self, node: NodeId) {
+        let after = self.known.borrow().config.cluster.members.generation();
+        self.links.send(node, &ToNode::Lineage { after });
+    }
+
+    fn follow(&mut self, node: NodeId, successions: &[Succession]) {
+        let has_moved = self.known.send_if_modified(|Known { config, lineage }| {
+            let followed = config.cluster.follow(successions);
+            followed.iter().for_each(|it| lineage.push(it.clone()));
+            !followed.is_empty()
+        });
+        if !has_moved {
+            return;
+        }
+        // There may be more than one message holds.
+        self.ask_for_lineage(node);
+        self.redial();
+        let cluster = self.known.borrow().config.cluster.clone();
+        self.dispatcher.follow(cluster.members.clone());
+        self.feeds.follow(&cluster.members, &self.links);
+        self.wrong_replies.retain(|node, _| cluster.members.get(*node).is_some());
+        // A file that cannot be written only means following again at the next start.
+        self.file.iter().for_each(|file| drop(cluster.update_file(file)));
     }
 
     fn handle_link(&mut self, (node, event): LinkEvent) {
         match event {
             Event::Up(sender) => {
                 self.links.set(node, Ok(sender));
+                self.ask_for_lineage(node);
                 for bundle in self.dispatcher.in_flight() {
                     self.links.send(node, &ToNode::Submit(bundle.clone()));
                 }
@@ -178,6 +235,8 @@ impl Driver {
                 self.links.set(node, Err(error));
                 self.pass_on(node, Aside::Down);
             }
+            Event::Message(ToClient::Lineage(successions), _) => self.follow(node, &successions),
+            Event::Message(ToClient::Pages { .. }, _) => {}
             Event::Message(ToClient::Aside(aside), _) => self.pass_on(node, Aside::Message(aside)),
             Event::Message(ToClient::Answer(answer), _) => {
                 self.dispatcher.handle_answer(node, answer)
@@ -214,7 +273,7 @@ impl Driver {
         }
         self.surveys.turn(now.instant, &self.links, |accounts| {
             let counts = self.wrong_replies.iter().map(|(node, seen)| (*node, seen.count));
-            Status::new(&self.cluster, accounts, &counts.collect())
+            Status::new(&self.known.borrow().config.cluster, accounts, &counts.collect())
         });
         if !self.awaiting_reach.is_empty() && (self.links.any_up() || self.links.all_tried()) {
             let unreached = || Error::Unavailable(self.links.describe_failures());

@@ -63,6 +63,7 @@ impl Surveys {
                 survey.deadline <= now || links.nodes().all(is_settled)
             };
             let Some(mut survey) = self.current.take_if(is_over) else { return };
+            survey.accounts.retain(|node, _| links.nodes().any(|it| it == *node));
             for node in links.nodes() {
                 let cause = || Err(links.failure(node).unwrap_or(&LinkError::Silent).to_string());
                 survey.accounts.entry(node).or_insert_with(cause);

@@ -4,6 +4,7 @@
 //! speaks first, with a [`Welcome`]. From then on each message is a little-endian `u32` length and
 //! that many bytes ([`pump`]).
 
+mod enquiry;
 mod pump;
 mod tls;
 
@@ -12,12 +13,14 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+pub use enquiry::{enquire, enquirer};
 #[doc(hidden)]
 pub use pump::read_messages;
 pub use pump::{Credit, Event, Frame, Sender, WeakSender, pump};
 use quorate_crypto::{Digest, PublicKey, SecretKey};
-use quorate_protocol::{Members, NodeId, Timestamp, codec};
-use serde::{Deserialize, Serialize};
+use quorate_protocol::{Timestamp, codec};
+use quorate_replica::wire::ToClient;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -49,7 +52,7 @@ pub enum LinkError {
     WrongKey,
     #[error("it does not speak this version of Quorate's protocol ({0})")]
     WrongProtocol(String),
-    #[error("its description of the cluster differs from this one")]
+    #[error("it belongs to another cluster")]
     WrongCluster,
     #[error("its clock and this machine's differ by {0} seconds")]
     WrongClock(u64),
@@ -79,7 +82,7 @@ impl From<io::Error> for LinkError {
 /// A node's first words. In TLS 1.3 they are also the dialler's first sign that it was let in.
 #[derive(Serialize, Deserialize)]
 struct Welcome {
-    fingerprint: Digest,
+    cluster: Digest,
     clock: Timestamp,
 }
 
@@ -87,7 +90,7 @@ struct Welcome {
 #[doc(hidden)]
 pub async fn read_welcome(
     reader: &mut (impl AsyncRead + Unpin),
-    fingerprint: Digest,
+    cluster: Digest,
     max_skew: Duration,
     clock: impl FnOnce() -> SystemTime,
 ) -> Result<(), LinkError> {
@@ -98,7 +101,7 @@ pub async fn read_welcome(
     let welcome: Welcome = codec::decode(bytes).map_err(|_| LinkError::Malformed)?;
     let clock = Timestamp::from(clock());
     let skew = clock.since(welcome.clock).max(welcome.clock.since(clock));
-    if welcome.fingerprint != fingerprint {
+    if welcome.cluster != cluster {
         Err(LinkError::WrongCluster)
     } else if skew > max_skew {
         Err(LinkError::WrongClock(skew.as_secs()))
@@ -111,17 +114,17 @@ pub async fn read_welcome(
 #[derive(Clone)]
 pub struct Acceptor {
     tls: TlsAcceptor,
-    fingerprint: Digest,
+    cluster: Digest,
 }
 
 impl Acceptor {
     /// A key for which `admits` is false is turned away before its signature is even checked.
     pub fn new(
         key: &SecretKey,
-        members: &Members,
+        cluster: Digest,
         admits: impl Fn(&PublicKey) -> bool + Send + Sync + 'static,
     ) -> Self {
-        Self { tls: tls::acceptor(key, admits), fingerprint: members.fingerprint() }
+        Self { tls: tls::acceptor(key, admits), cluster }
     }
 
     /// The link, and the key of whoever is at its other end.
@@ -130,8 +133,7 @@ impl Acceptor {
             socket.set_nodelay(true)?;
             let mut stream = Stream::from(self.tls.accept(socket).await?);
             let key = tls::peer_key(&stream).ok_or(LinkError::Malformed)?;
-            let welcome =
-                Welcome { fingerprint: self.fingerprint, clock: SystemTime::now().into() };
+            let welcome = Welcome { cluster: self.cluster, clock: SystemTime::now().into() };
             stream.write_all(Frame::new(&welcome).bytes()).await?;
             stream.flush().await?;
             Ok((stream, key))
@@ -150,7 +152,7 @@ impl std::fmt::Debug for Acceptor {
 pub struct Dialler {
     tls: TlsConnector,
     address: Address,
-    fingerprint: Digest,
+    cluster: Digest,
     max_skew: Duration,
 }
 
@@ -158,14 +160,12 @@ impl Dialler {
     /// A node whose clock is more than `max_skew` from this machine's is not used.
     pub fn new(
         key: &SecretKey,
-        members: &Members,
-        node: NodeId,
+        cluster: Digest,
+        pinned: PublicKey,
         address: Address,
         max_skew: Duration,
     ) -> Self {
-        let pinned = members.get(node).expect("only members are dialled").key;
-        let tls = tls::connector(key, pinned);
-        Self { tls, address, fingerprint: members.fingerprint(), max_skew }
+        Self { tls: tls::connector(key, Some(pinned)), address, cluster, max_skew }
     }
 
     pub async fn dial(&self) -> Result<Stream, LinkError> {
@@ -173,32 +173,61 @@ impl Dialler {
             let socket = TcpStream::connect(self.address.as_str()).await?;
             socket.set_nodelay(true)?;
             let mut stream = Stream::from(self.tls.connect(tls::server_name(), socket).await?);
-            read_welcome(&mut stream, self.fingerprint, self.max_skew, SystemTime::now).await?;
+            read_welcome(&mut stream, self.cluster, self.max_skew, SystemTime::now).await?;
             Ok(stream)
         };
         timeout(HANDSHAKE_TIMEOUT, handshake).await.unwrap_or(Err(LinkError::Silent))
     }
 
     /// Keeps the link up for ever. Each failed attempt is an [`Event::Down`] too.
-    pub async fn maintain<M: serde::de::DeserializeOwned>(self, mut report: impl FnMut(Event<M>)) {
+    pub async fn maintain<M: DeserializeOwned>(self, mut report: impl FnMut(Event<M>)) {
         let mut pause = FIRST_REDIAL;
         loop {
-            let started = tokio::time::Instant::now();
-            match self.dial().await {
-                Ok(stream) => pump(stream, &mut report).await,
-                Err(error) => {
-                    if !matches!(error, LinkError::Io(_) | LinkError::Closed | LinkError::Silent) {
-                        pause = REFUSED_REDIAL;
-                    }
-                    report(Event::Down(error));
+            let refusal = self.attempt(&mut pause, &mut report).await;
+            refusal.into_iter().for_each(|error| report(Event::Down(error)));
+            sleep(pause).await;
+        }
+    }
+
+    /// The same for a client. If either end's key is refused, the members may have changed, so it
+    /// first passes on what an [`enquire`] brings.
+    pub async fn follow(self, mut report: impl FnMut(Event<ToClient>)) {
+        let mut pause = FIRST_REDIAL;
+        loop {
+            if let Some(error) = self.attempt(&mut pause, &mut report).await {
+                if matches!(error, LinkError::Stranger | LinkError::WrongKey) {
+                    enquiry::hear(self.cluster, self.address.clone(), &mut report).await;
                 }
-            }
-            if started.elapsed() > REFUSED_REDIAL {
-                pause = FIRST_REDIAL;
+                report(Event::Down(error));
             }
             sleep(pause).await;
-            pause = (pause + pause / 4).min(LAST_REDIAL);
         }
+    }
+
+    /// Runs one link to its end, or returns why there was none. Sets the pause before the next.
+    async fn attempt<M: DeserializeOwned>(
+        &self,
+        pause: &mut Duration,
+        report: impl FnMut(Event<M>),
+    ) -> Option<LinkError> {
+        let started = tokio::time::Instant::now();
+        let error = match self.dial().await {
+            Ok(stream) => {
+                pump(stream, report).await;
+                None
+            }
+            Err(error) => Some(error),
+        };
+        *pause = match &error {
+            _ if started.elapsed() > REFUSED_REDIAL => FIRST_REDIAL,
+            None | Some(LinkError::Io(_) | LinkError::Closed | LinkError::Silent) => {
+                (*pause + *pause / 4).min(LAST_REDIAL)
+            }
+            // Either end may only be a moment late in hearing of a change.
+            Some(LinkError::Stranger | LinkError::WrongKey) => (*pause * 2).min(REFUSED_REDIAL),
+            Some(_) => REFUSED_REDIAL,
+        };
+        error
     }
 }
 

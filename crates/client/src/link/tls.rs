@@ -50,12 +50,15 @@ pub(super) fn acceptor(
     TlsAcceptor::from(Arc::new(config))
 }
 
-pub(super) fn connector(key: &SecretKey, pinned: PublicKey) -> TlsConnector {
+/// With no key pinned, nothing that is heard may be believed.
+pub(super) fn connector(key: &SecretKey, pinned: Option<PublicKey>) -> TlsConnector {
     let mut config = ClientConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()))
         .with_protocol_versions(&[&TLS13])
         .expect("the provider has TLS 1.3")
         .dangerous()
-        .with_custom_certificate_verifier(Arc::new(Pinned(Box::new(move |key| *key == pinned))))
+        .with_custom_certificate_verifier(Arc::new(Pinned(Box::new(move |key| {
+            pinned.is_none_or(|it| it == *key)
+        }))))
         .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(identity(key))));
     config.alpn_protocols = vec![PROTOCOL.to_vec()];
     config.resumption = Resumption::disabled();

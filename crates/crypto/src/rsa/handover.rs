@@ -199,6 +199,32 @@ impl PublicKey {
     }
 }
 
+impl PublicKey {
+    /// A whole handover in one place, which sees as much as a dealer does. `shares` are at least a
+    /// threshold, and [fit](Self::fits). Returns the key, and the new shares in the holders' order.
+    pub fn pass_on(
+        &self,
+        shares: &BTreeMap<u16, KeyShare>,
+        holders: &[u16],
+        threshold: usize,
+        entropy: &mut Entropy,
+    ) -> Option<(Self, Vec<KeyShare>)> {
+        let deal = |(dealer, share): (&u16, &KeyShare)| {
+            Some((*dealer, share.hand_over(self, holders.len(), threshold, entropy)?))
+        };
+        let dealings: BTreeMap<_, _> =
+            shares.iter().take(self.threshold()).map(deal).collect::<Option<_>>()?;
+        let public = dealings.iter().map(|(dealer, it)| (*dealer, &it.0)).collect();
+        let inherit = |rank: usize| {
+            self.inherit(&public, &Vec::from_iter(dealings.values().map(|it| &it.1[rank])))
+        };
+        Some((
+            self.handed_over(&public, holders)?,
+            (0..holders.len()).map(inherit).collect::<Option<_>>()?,
+        ))
+    }
+}
+
 /// What follows from the public parts of a threshold of handovers.
 struct Terms {
     weights: Vec<(bool, u64)>,

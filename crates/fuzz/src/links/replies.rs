@@ -9,6 +9,7 @@ use quorate_client::{
 };
 use quorate_crypto::Entropy;
 use quorate_protocol::{Instant, NodeId, Now, Offence, codec};
+use quorate_replica::cluster::Succession;
 use quorate_replica::wire::{Answer, Event, Outcome, Poll, Polled, ToClient, Topics};
 
 use crate::{
@@ -64,7 +65,10 @@ impl Client {
             ToClient::Polled { after, polled, .. } => {
                 self.follower.handle_polled(node, after, polled)
             }
-            ToClient::Aside(_) => {}
+            ToClient::Aside(_) | ToClient::Pages { .. } => {}
+            ToClient::Lineage(news) => {
+                assert!(Succession::follow(&mut FOUR.members().clone(), &news).is_empty())
+            }
             ToClient::Status { status, .. } => {
                 for fault in status.faults.iter().filter(|fault| fault.node != LIAR) {
                     if let Offence::Equivocation(proof) = &fault.offence {

@@ -61,10 +61,7 @@ pub(super) const STORE: Decoder = Decoder {
 
 pub(super) const GROUPS: Decoder = Decoder {
     name: "groups-request",
-    check: |input| {
-        let groups = Groups(ONE.members().quorums());
-        Some(Verdict::of(run_service(groups, input).is_some()))
-    },
+    check: |input| Some(Verdict::of(run_service(Groups, input).is_some())),
     samples: || {
         let story = pinned("groups-request").into_iter().map(|it| [vec![1], it].concat());
         let story = Vec::from_iter(story);

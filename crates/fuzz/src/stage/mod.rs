@@ -14,7 +14,7 @@ use quorate_crypto::{Entropy, SecretKey};
 use quorate_protocol::{
     Bundle, Dealing, Members, NodeId, Notary, Quorums, Session, Timestamp, codec,
 };
-use quorate_replica::{Genesis, Service, wire::Request};
+use quorate_replica::{Genesis, Service, cluster::Keyring, wire::Request};
 use quorate_services::store::Store;
 pub(crate) use scenes::{SCENES, Scene};
 
@@ -27,6 +27,7 @@ pub(crate) static ONE: LazyLock<Cast> = LazyLock::new(|| Cast::new(1, 0, 2));
 
 pub(crate) struct Cast {
     notaries: Vec<Notary>,
+    keyrings: Vec<Keyring>,
     pub(crate) admin: SecretKey,
     pub(crate) genesis: Genesis,
 }
@@ -36,11 +37,12 @@ impl Cast {
         let mut entropy = Entropy::from_seed([seed; 32]);
         let quorums = Quorums::new(nodes, byzantine, 0).expect("a valid shape");
         let Dealing { members, keys } = Dealing::pretend(quorums, &mut entropy);
-        let notaries = keys.into_iter().map(|keys| Notary::new(members.clone(), keys)).collect();
+        let keyrings: Vec<_> = keys.into_iter().map(Keyring::dealt).collect();
+        let notaries = keyrings.iter().map(|it| it.notary(&members)).collect();
         let admin = SecretKey::generate(&mut entropy).under(members.scheme());
         let mut genesis = Genesis::administered_by(admin.public());
         genesis.rules.checkpoint_blocks = 3;
-        Self { notaries, admin, genesis }
+        Self { notaries, keyrings, admin, genesis }
     }
 
     pub(crate) fn members(&self) -> &Members {
@@ -49,6 +51,10 @@ impl Cast {
 
     pub(crate) fn notary(&self, node: NodeId) -> &Notary {
         &self.notaries[usize::from(node.0) - 1]
+    }
+
+    fn keyring(&self, node: NodeId) -> &Keyring {
+        &self.keyrings[usize::from(node.0) - 1]
     }
 
     /// The first bundle of the session that `nonce` names.

@@ -5,7 +5,8 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use quorate_protocol::{Instant, NodeId, Now, Target};
 use quorate_replica::{
     ClientId, Halt, Notice, Output, PeerMessage, Replica, Services, Setup,
-    state::{Change, MemoryStorage, Storage},
+    cluster::{Keyring, Lineage, Vault},
+    state::{Change, MemoryStorage, Storage, StorageError},
     wal::Write,
     wire::{ToClient, ToNode},
 };
@@ -25,6 +26,20 @@ pub(crate) enum Input {
     Wait(Duration),
 }
 
+/// No input can forge a succession, so the keys stay as they were dealt.
+#[derive(Debug)]
+struct NoVault;
+
+impl Vault for NoVault {
+    fn keep(&self, _: &Keyring, _: &Lineage) -> Result<(), StorageError> {
+        Err(StorageError::Failed("the keys have changed".into()))
+    }
+
+    fn random(&self) -> [u8; 32] {
+        [0; 32]
+    }
+}
+
 pub(crate) struct Disk {
     pub(crate) storage: Arc<MemoryStorage>,
     /// None is ever released, so the log also goes with any earlier state.
@@ -34,7 +49,12 @@ pub(crate) struct Disk {
 impl Disk {
     pub(crate) fn new(cast: &Cast, node: NodeId) -> Self {
         let mut disk = Self { storage: Arc::default(), segments: BTreeMap::new() };
-        let first = Replica::format(disk.storage.clone(), cast.notary(node), &cast.genesis);
+        let first = Replica::format(
+            disk.storage.clone(),
+            cast.members(),
+            cast.keyring(node),
+            &cast.genesis,
+        );
         disk.write(first.expect("memory does not fail"));
         disk
     }
@@ -79,9 +99,11 @@ impl Node {
 
     pub(crate) fn open(cast: &Cast, node: NodeId, disk: Disk) -> Result<Self, Halt> {
         let setup = Setup {
-            notary: cast.notary(node).clone(),
+            members: cast.members().clone(),
+            keyring: cast.keyring(node).clone(),
+            lineage: Lineage::default(),
+            vault: Arc::new(NoVault),
             genesis: cast.genesis.clone(),
-            nonce: Default::default(),
             ordering: Default::default(),
             services: Services::default().with(Store),
             storage: disk.storage.clone(),
@@ -100,7 +122,9 @@ impl Node {
     /// Takes an input, and does all that follows from it.
     pub(crate) fn give(&mut self, input: Input) -> Result<(), Halt> {
         match input {
-            Input::Peer(from, message) => self.replica.handle_peer(now(self.time), from, message),
+            Input::Peer(from, message) => {
+                self.replica.handle_peer(now(self.time), from, 0, message)
+            }
             Input::Client(message) => self.replica.handle_client(now(self.time), CLIENT, message),
             Input::Wait(duration) => self.time += duration,
         }

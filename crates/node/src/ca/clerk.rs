@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use quorate_ca::{
     Authority, FromNode, Observation, Request, Verdict,
     acme::{Kind, Method, Probe},
-    clerk::{Clerk, Duties, DutyId, Task},
+    clerk::{Clerk, Duties, DutyId, Kit, Task},
     front::Storefront,
 };
 use quorate_crypto::Entropy;
@@ -30,22 +30,28 @@ enum News {
     Failed(DutyId),
 }
 
-pub(super) async fn run(desk: Arc<Desk>, validator: Validator) {
+pub(super) async fn run(desk: Arc<Desk>, kit: Arc<Kit>, validator: Validator) {
     let (mut window, mut clerk) =
-        (desk.window.clone(), Clerk::new(desk.kit.clone(), Entropy::from_seed(random())));
+        (desk.window.clone(), Clerk::new(kit.clone(), Entropy::from_seed(random())));
     let (news, mut inbox) = mpsc::unbounded_channel();
     let mut validations: BTreeMap<DutyId, AbortHandle> = BTreeMap::new();
     let mut has_changed = true;
     loop {
         if has_changed {
-            clerk.handle_duties(survey(&desk).await);
+            clerk.handle_duties(survey(&desk, kit.clone()).await);
         }
         while let Some(id) = clerk.poll_over() {
             validations.remove(&id).inspect(AbortHandle::abort);
         }
         while let Some((id, task)) = clerk.poll_task() {
-            let running =
-                tokio::spawn(perform(desk.clone(), validator.clone(), id, task, news.clone()));
+            let running = tokio::spawn(perform(
+                desk.clone(),
+                kit.clone(),
+                validator.clone(),
+                id,
+                task,
+                news.clone(),
+            ));
             validations
                 .extend(matches!(id, DutyId::Validate(_)).then(|| (id, running.abort_handle())));
         }
@@ -67,8 +73,7 @@ pub(super) async fn run(desk: Arc<Desk>, validator: Validator) {
 }
 
 /// Reads the duties, and brings what the port and the status show up to date.
-async fn survey(desk: &Desk) -> Duties {
-    let kit = desk.kit.clone();
+async fn survey(desk: &Desk, kit: Arc<Kit>) -> Duties {
     let read = move |view: quorate_replica::View<'_>| {
         (Duties::read(view, &kit, clock()), Storefront::read(view, kit.notary.me(), clock()))
     };
@@ -89,6 +94,7 @@ async fn survey(desk: &Desk) -> Duties {
 
 async fn perform(
     desk: Arc<Desk>,
+    kit: Arc<Kit>,
     validator: Validator,
     id: DutyId,
     task: Task,
@@ -101,14 +107,14 @@ async fn perform(
             observation
         }
         Task::Validate(number, probe) => {
-            Some(desk.kit.report(number, validate(&validator, probe).await))
+            Some(kit.report(number, validate(&validator, probe).await))
         }
     };
     let Some(observation) = observation else { return };
     let request = Request::Node(FromNode::Observe(observation));
     if let Err(error) = desk.client.call::<Authority>(&request).await {
         tracing::debug!(
-            node = desk.kit.notary.me().0,
+            node = kit.notary.me().0,
             "the clerk's {id:?} did not get through: {error}"
         );
         sleep(RETRY_PAUSE).await;

@@ -10,93 +10,129 @@ mod responses;
 mod settings;
 
 use std::{
-    io,
     net::{SocketAddr, TcpListener},
-    path::Path,
     sync::Arc,
+    time::Duration,
 };
 
 pub use dealer::NewAuthority;
-use quorate_ca::{Authority, clerk::Kit, founding::Shares, front::Storefront};
+use quorate_ca::{Authority, clerk::Kit, front::Storefront};
 use quorate_client::{Client, config::Cluster};
 use quorate_protocol::NodeId;
-use quorate_replica::{Genesis, Service};
 use quorate_validator::Validator;
 pub(crate) use settings::Settings;
 pub use settings::default_ports;
-use tokio::sync::watch;
+use tokio::{sync::watch, time::sleep};
 
 use crate::{
     NodeError,
-    folder::KEYS_FILE,
+    driver::Standing,
     node::listen,
-    office::{clock, random},
+    office::{clock, in_each_generation, random},
     window::Window,
 };
 
-/// The node's shares, if the cluster has an authority. A wrong one would get the node convicted.
-pub(crate) fn checked_shares(
-    folder: &Path,
-    me: NodeId,
-    shares: Option<Shares>,
-    genesis: &Genesis,
-) -> Result<Option<Shares>, NodeError> {
-    if !genesis.endowments.iter().any(|row| row.service == Authority::NAME) {
-        return Ok(None);
-    }
-    let cause = "its shares of the certificate authority's keys are missing or damaged; restore it from a good copy";
-    let shares = shares.filter(|shares| shares.fit(me, &genesis.endowments));
-    shares.map(Some).ok_or_else(|| NodeError::at(&folder.join(KEYS_FILE), cause))
-}
+/// Before a port that could not be taken is tried again.
+const PORT_PAUSE: Duration = Duration::from_secs(10);
 
-/// All that the clerk and the port need, with the port already taken.
+/// What the clerk and the port will need, if the cluster has an authority or comes to have one.
 #[derive(Debug)]
 pub(crate) struct Branch {
-    kit: Arc<Kit>,
-    validator: Validator,
-    socket: TcpListener,
+    settings: Settings,
+    validation: quorate_validator::Settings,
+    /// Where the node listens for peers and clients.
+    bound: SocketAddr,
+    socket: Option<TcpListener>,
 }
 
 impl Branch {
-    /// `bound` is where the node listens for peers and clients.
     pub(crate) fn new(
-        kit: Kit,
-        settings: &Settings,
-        cluster: &Cluster,
+        settings: Settings,
+        is_dev: bool,
         bound: SocketAddr,
     ) -> Result<Self, NodeError> {
-        let me = kit.notary.me();
-        let usual = SocketAddr::new(bound.ip(), settings.ports(cluster)?[&me]).into();
-        let socket =
-            listen(me, settings.listen.as_ref().map_or(&usual, |listen| &listen.0), "ca.listen")?;
-        let validator = Validator::new(settings.validation(cluster.dev)?);
-        Ok(Self { kit: Arc::new(kit), validator, socket })
+        Ok(Self { validation: settings.validation(is_dev)?, settings, bound, socket: None })
     }
 
-    /// Returns the work of the clerk and the port. Call this inside their runtime.
-    pub(crate) fn open(
+    /// A node that is known to need its port takes it as it starts, when it can still refuse to.
+    pub(crate) fn take_port(&mut self, me: NodeId, cluster: &Cluster) -> Result<(), NodeError> {
+        self.settings.site(cluster)?;
+        self.socket = Some(bind(&self.settings, self.bound, me, cluster)?);
+        Ok(())
+    }
+
+    pub(crate) async fn run(
         self,
+        mut standing: watch::Receiver<Standing>,
+        lies: bool,
         window: Window,
         client: Client,
-    ) -> io::Result<impl Future<Output = ()> + use<>> {
-        let Self { kit, validator, socket } = self;
-        socket.set_nonblocking(true)?;
-        let socket = tokio::net::TcpListener::from_std(socket)?;
+    ) {
+        let Self { settings, validation, bound, mut socket } = self;
+        window.until(|view| Authority::is_founded(view).then_some(())).await;
+        let kit = |Standing { cluster, keyring, .. }: Standing| {
+            let site = settings
+                .site(&cluster)
+                .inspect_err(|error| tracing::warn!("{error}"))
+                .unwrap_or_default();
+            let notary = keyring.notary(&cluster.members);
+            Arc::new(Kit {
+                notary,
+                shares: keyring.shares.map(|it| it.rsa).unwrap_or_default(),
+                site,
+                lies,
+            })
+        };
+        let Ok(first) = standing.wait_for(|it| it.is_ordering).await.map(|it| it.clone()) else {
+            return;
+        };
+        let (me, cluster) = (first.keyring.id, first.cluster.clone());
         let (relay, storefront) = (relay::Relay::new(client.clone()), watch::Sender::new(None));
-        let desk = Arc::new(Desk { kit, window, client, relay, storefront });
-        Ok(async move {
-            tokio::select! {
-                () = clerk::run(desk.clone(), validator) => {}
-                () = port::serve(desk, socket) => {}
+        let port_keys =
+            watch::Sender::new(kit(Standing { keyring: first.keyring.without_shares(), ..first }));
+        let (desk, validator) = (
+            Arc::new(Desk { port_keys, window, client, relay, storefront }),
+            Validator::new(validation),
+        );
+        let clerking = in_each_generation(standing, async |now| {
+            desk.port_keys.send_replace(kit(Standing {
+                keyring: now.keyring.without_shares(),
+                ..now.clone()
+            }));
+            clerk::run(desk.clone(), kit(now), validator.clone()).await;
+        });
+        let serving = async {
+            loop {
+                let taken = socket.take().map_or_else(|| bind(&settings, bound, me, &cluster), Ok);
+                let ready = |it: TcpListener| {
+                    it.set_nonblocking(true).and_then(|()| it.try_into()).map_err(NodeError::new)
+                };
+                match taken.and_then(ready) {
+                    Ok(socket) => return port::serve(desk.clone(), socket).await,
+                    Err(error) => tracing::warn!("{error}"),
+                }
+                sleep(PORT_PAUSE).await;
             }
-        })
+        };
+        tokio::join!(clerking, serving);
     }
+}
+
+fn bind(
+    settings: &Settings,
+    bound: SocketAddr,
+    me: NodeId,
+    cluster: &Cluster,
+) -> Result<TcpListener, NodeError> {
+    let usual = SocketAddr::new(bound.ip(), settings.ports(cluster)?[&me]).into();
+    listen(me, settings.listen.as_ref().map_or(&usual, |listen| &listen.0), "ca.listen")
 }
 
 /// What the clerk and the port share.
 #[derive(Debug)]
 struct Desk {
-    kit: Arc<Kit>,
+    /// It has no shares, so that none outlives its generation here.
+    port_keys: watch::Sender<Arc<Kit>>,
     window: Window,
     client: Client,
     relay: relay::Relay,

@@ -102,7 +102,9 @@ impl Port {
         retired_keys: usize,
     ) -> Result<TlsAcceptor, rustls::Error> {
         let chain = certified.chain.iter().map(|der| CertificateDer::from(der.to_vec())).collect();
-        let key = PrivatePkcs8KeyDer::from(self.desk.kit.port_key(retired_keys).pkcs8().to_vec());
+        let key = PrivatePkcs8KeyDer::from(
+            self.desk.port_keys.borrow().port_key(retired_keys).pkcs8().to_vec(),
+        );
         let mut config =
             ServerConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()))
                 .with_safe_default_protocol_versions()?

@@ -92,20 +92,20 @@ fn problem(setting: &str, cause: impl fmt::Display) -> NodeError {
 
 impl Settings {
     pub(super) fn ports(&self, cluster: &Cluster) -> Result<BTreeMap<NodeId, u16>, NodeError> {
-        let own: Vec<u16> = cluster.addresses.values().map(Address::port).collect();
+        let own: Vec<u16> = cluster.nodes().map(|(_, address, _)| address.port()).collect();
         let ports =
             self.port.map(|port| vec![port.get(); own.len()]).or_else(|| default_ports(&own));
         let ports = ports.ok_or_else(|| {
             problem("port", "it is needed, since the nodes' own ports are so high")
         })?;
-        Ok(cluster.addresses.keys().copied().zip(ports).collect())
+        Ok(cluster.members.ids().zip(ports).collect())
     }
 
     /// A node whose host cannot be named in a certificate is reached only by the external name.
     pub(crate) fn site(&self, cluster: &Cluster) -> Result<Site, NodeError> {
         let ports = self.ports(cluster)?;
-        let endpoint = |(id, at): (&NodeId, &Address)| {
-            Some((*id, Endpoint::parse(at.host(), ports[id]).ok()?))
+        let endpoint = |(id, at, _): (NodeId, &Address, _)| {
+            Some((id, Endpoint::parse(at.host(), ports[&id]).ok()?))
         };
         let usual_port = ports.values().next().copied().unwrap_or(443);
         let external =
@@ -115,7 +115,7 @@ impl Settings {
             http_port: self.external_http_port.map_or(endpoint.port, NonZeroU16::get),
             endpoint,
         });
-        Ok(Site { external, nodes: cluster.addresses.iter().filter_map(endpoint).collect() })
+        Ok(Site { external, nodes: cluster.nodes().filter_map(endpoint).collect() })
     }
 
     pub(super) fn validation(

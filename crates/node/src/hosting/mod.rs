@@ -37,21 +37,26 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use crate::{driver::Clock, office::random, window::Window};
+use crate::{
+    driver::{Clock, Standing},
+    office::in_each_generation,
+    office::random,
+    window::Window,
+};
 
 /// In a node's folder: the copies' own folders, and what they print.
 const COPIES_FOLDER: &str = "copies";
 const LOGS_FOLDER: &str = "logs";
 /// Of that, in one letter.
 const PRINTED_BYTES: u64 = 256 << 10;
-/// A peer that has not been linked by then, since this node started, is absent.
+/// A peer that has not been linked by then, since this generation began here, is absent.
 const FIRST_LINKS: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
 pub(crate) struct Host {
     machine: Machine,
     visitors: mpsc::UnboundedReceiver<Visitor>,
-    peers: BTreeMap<NodeId, Address>,
+    standing: watch::Receiver<Standing>,
 }
 
 #[derive(Debug)]
@@ -69,31 +74,28 @@ impl Host {
     pub(crate) fn new(
         me: NodeId,
         folder: PathBuf,
-        peers: BTreeMap<NodeId, Address>,
+        standing: watch::Receiver<Standing>,
         clock: Clock,
         window: Window,
         client: Client,
     ) -> (Self, Doorman) {
         let ((doorman, visitors), (gateways, unlinked)) = (Doorman::new(), Default::default());
         let machine = Machine { me, folder, clock, window, client, gateways, unlinked };
-        (Self { machine, visitors, peers }, doorman)
+        (Self { machine, visitors, standing }, doorman)
     }
 
     pub(crate) async fn run(self) {
-        let Self { machine, mut visitors, peers } = self;
+        let Self { machine, mut visitors, standing } = self;
         let agent = Agent::new(machine);
         let (machine, linked) = (agent.surroundings(), RefCell::new(BTreeMap::new()));
         let publish = || {
-            let linked = linked.borrow();
-            let unlinked = linked.iter().filter(|(_, is_up): &(_, &bool)| !**is_up);
+            let (linked, members) = (linked.borrow(), standing.borrow().cluster.members.clone());
+            let are_members =
+                |peer: NodeId| members.get(peer).and(members.get(machine.me)).is_some();
+            let unlinked = linked
+                .iter()
+                .filter(|(peer, is_up): &(&NodeId, &bool)| !**is_up && are_members(**peer));
             machine.unlinked.send_replace(unlinked.map(|(peer, _)| *peer).collect());
-        };
-        let give_up_on_strangers = async {
-            sleep(FIRST_LINKS).await;
-            for &peer in peers.keys() {
-                linked.borrow_mut().entry(peer).or_insert(false);
-            }
-            publish();
         };
         let receive = async {
             while let Some(visitor) = visitors.recv().await {
@@ -118,8 +120,25 @@ impl Host {
             window: machine.window.clone(),
             client: machine.client.clone(),
         };
-        let duties = duties.run(&machine.folder, &peers, machine.unlinked.subscribe());
-        tokio::join!(agent.run(), receive, give_up_on_strangers, duties);
+        let watch_peers =
+            in_each_generation(standing.clone(), async |Standing { cluster, .. }| {
+                let peers = cluster.nodes().filter(|it| it.0 != machine.me);
+                let peers: BTreeMap<NodeId, Address> =
+                    peers.map(|it| (it.0, it.1.clone())).collect();
+                let give_up_on_strangers = async {
+                    publish();
+                    sleep(FIRST_LINKS).await;
+                    peers
+                        .keys()
+                        .for_each(|peer| _ = linked.borrow_mut().entry(*peer).or_insert(false));
+                    publish();
+                };
+                tokio::join!(
+                    give_up_on_strangers,
+                    duties.report_silences(&peers, machine.unlinked.subscribe())
+                );
+            });
+        tokio::join!(agent.run(), receive, watch_peers, duties.run(&machine.folder));
     }
 }
 

@@ -1,35 +1,33 @@
 //! Driving the arbiter's clerk: one share at a time, for each ruling that lacks this node's.
 
-use std::{collections::BTreeSet, path::Path, sync::Arc};
+use std::{collections::BTreeSet, sync::Arc};
 
 use quorate_client::Client;
-use quorate_crypto::rsa::KeyShare;
-use quorate_protocol::{NodeId, Offence};
-use quorate_replica::Genesis;
+use quorate_protocol::Offence;
+use quorate_replica::View;
 use quorate_services::exchange::{
     Arbiter,
     clerk::{Clerk, Duty, culprits},
 };
-use tokio::{task::spawn_blocking, time::sleep};
+use tokio::{sync::watch, task::spawn_blocking, time::sleep};
 
-use super::{RETRY_PAUSE, clock};
-use crate::{NodeError, folder::KEYS_FILE, window::Window};
+use super::{RETRY_PAUSE, clock, in_each_generation};
+use crate::{driver::Standing, window::Window};
 
-/// The node's clerk, if the cluster has an arbiter. A wrong share would get the node named as faulty.
-pub(crate) fn checked_clerk(
-    folder: &Path,
-    me: NodeId,
-    share: Option<KeyShare>,
-    genesis: &Genesis,
-) -> Result<Option<Clerk>, NodeError> {
-    let Some(key) = Clerk::key_in(&genesis.endowments) else { return Ok(None) };
-    let cause =
-        "its share of the key for fair exchange is missing or damaged; restore it from a good copy";
-    let clerk = share.and_then(|share| Clerk::new(me, key, share));
-    clerk.map(Some).ok_or_else(|| NodeError::at(&folder.join(KEYS_FILE), cause))
+pub(super) async fn run(
+    standing: watch::Receiver<Standing>,
+    lies: bool,
+    window: Window,
+    client: Client,
+) {
+    in_each_generation(standing, async |Standing { keyring, .. }| {
+        let read = move |view: View<'_>| Clerk::read(view, keyring.id, keyring.shares.as_ref()?);
+        serve(Arc::new(window.until(read).await), lies, window.clone(), &client).await;
+    })
+    .await;
 }
 
-pub(super) async fn run(clerk: Arc<Clerk>, lies: bool, mut window: Window, client: Client) {
+async fn serve(clerk: Arc<Clerk>, lies: bool, mut window: Window, client: &Client) {
     // Witnesses may have taken a share before this node's own state shows it.
     let mut sent: BTreeSet<Duty> = BTreeSet::new();
     loop {

@@ -11,30 +11,20 @@ use std::{
     io,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     path::PathBuf,
-    sync::Arc,
     thread::{self, JoinHandle},
     time::{Duration, SystemTime},
 };
 
-pub(crate) use arbiter::checked_clerk;
-use quorate_ca::{Authority, clerk::credential};
-use quorate_client::{
-    Client,
-    config::{ClientConfig, Cluster},
-};
-use quorate_crypto::SecretKey;
-use quorate_protocol::{NodeId, Timestamp};
+use quorate_ca::Authority;
+use quorate_client::{Client, config::ClientConfig};
+use quorate_protocol::{NodeId, Timestamp, credential};
 use quorate_replica::Service;
-use quorate_services::{
-    exchange::{Arbiter, clerk::Clerk},
-    groups::Groups,
-    hosting::Hosting,
-};
-use tokio::sync::{mpsc, oneshot};
+use quorate_services::{exchange::Arbiter, groups::Groups, hosting::Hosting};
+use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::{
     ca::Branch,
-    driver::{Clock, Input, StopOnExit},
+    driver::{Clock, Input, Standing, StopOnExit},
     hosting::{Doorman, Host},
     window::{Bell, Window},
 };
@@ -47,19 +37,15 @@ pub(crate) const RETRY_PAUSE: Duration = Duration::from_secs(1);
 pub(crate) struct Staff {
     pub(crate) me: NodeId,
     pub(crate) folder: PathBuf,
-    pub(crate) config: ClientConfig,
-    pub(crate) authority: Option<Branch>,
-    pub(crate) arbiter: Option<Clerk>,
+    /// Where it listens for peers and clients.
+    pub(crate) bound: SocketAddr,
+    pub(crate) standing: watch::Receiver<Standing>,
+    pub(crate) authority: Branch,
     pub(crate) lies: bool,
 }
 
-/// For a node to call its own cluster. `bound` is where it listens for peers and clients.
-pub(crate) fn own_config(
-    me: NodeId,
-    key: &SecretKey,
-    cluster: &Cluster,
-    mut bound: SocketAddr,
-) -> ClientConfig {
+/// For a node to call its own cluster.
+fn own_config(Standing { cluster, keyring, .. }: &Standing, mut bound: SocketAddr) -> ClientConfig {
     // The address that others use may not lead here from here.
     if bound.ip().is_unspecified() {
         bound.set_ip(if bound.is_ipv4() {
@@ -68,9 +54,50 @@ pub(crate) fn own_config(
             Ipv6Addr::LOCALHOST.into()
         });
     }
-    let mut config = ClientConfig { cluster: cluster.clone(), secret: credential(key) };
-    config.cluster.addresses.insert(me, bound.into());
+    let mut config = ClientConfig { cluster: cluster.clone(), secret: credential(&keyring.key) };
+    config.cluster.addresses.insert(keyring.id, bound.into());
     config
+}
+
+/// A node that has missed a change may have no peer left that it knows, or that knows it. Its client
+/// finds out all the same, and is in turn given the node's new credential.
+async fn keep_in_step(client: Client, window: Window, mut standing: watch::Receiver<Standing>) {
+    let mut known = client.known();
+    loop {
+        tokio::select! {
+            Ok(()) = known.changed() => {
+                let lineage = known.borrow().lineage.clone();
+                window.visit(move |replica| replica.handle_lineage(lineage.after(0)));
+            }
+            Ok(()) = standing.changed() => {
+                let secret = credential(&standing.borrow().keyring.key);
+                if secret.public() != known.borrow().config.secret.public() {
+                    client.rekey(secret);
+                }
+            }
+            else => return std::future::pending().await,
+        }
+    }
+}
+
+/// Runs `work` anew in each generation, for as long as the node orders in it.
+pub(crate) async fn in_each_generation(
+    mut standing: watch::Receiver<Standing>,
+    mut work: impl AsyncFnMut(Standing),
+) {
+    loop {
+        let now = Some(standing.borrow_and_update().clone()).filter(|it| it.is_ordering);
+        let working = async {
+            if let Some(now) = now {
+                work(now).await;
+            }
+            std::future::pending::<()>().await;
+        };
+        tokio::select! {
+            () = working => {}
+            Ok(()) = standing.changed() => {}
+        }
+    }
 }
 
 /// Dropping it stops the work, and waits until the authority's port is free.
@@ -83,7 +110,7 @@ pub(crate) struct Office {
 impl Office {
     /// The driver is to ring the bells, and to keep the doorman informed.
     pub(crate) fn open(
-        Staff { me, folder, config, authority, arbiter, lies }: Staff,
+        Staff { me, folder, bound, standing, authority, lies }: Staff,
         clock: Clock,
         inputs: mpsc::UnboundedSender<Input>,
     ) -> io::Result<(Self, (Vec<Bell>, Doorman))> {
@@ -98,23 +125,19 @@ impl Office {
             window
         };
         let _inside = runtime.enter();
-        let peers = config.cluster.addresses.clone().into_iter().filter(|it| it.0 != me).collect();
-        let (client, groups) = (Client::connect(config), window(Groups::NAME));
+        let (client, groups) =
+            (Client::connect(own_config(&standing.borrow(), bound)), window(Groups::NAME));
         let (host, doorman) =
-            Host::new(me, folder, peers, clock, window(Hosting::NAME), client.clone());
-        let authority = authority
-            .map(|branch| branch.open(window(Authority::NAME), client.clone()))
-            .transpose()?;
-        let arbiter = arbiter.map(|clerk| {
-            arbiter::run(Arc::new(clerk), lies, window(Arbiter::NAME), client.clone())
-        });
+            Host::new(me, folder, standing.clone(), clock, window(Hosting::NAME), client.clone());
+        let (for_authority, for_arbiter) = (window(Authority::NAME), window(Arbiter::NAME));
         let (stop, stopped) = oneshot::channel();
         let work = move || async move {
             tokio::select! {
                 _ = stopped => {}
-                () = lookout::run(clock, groups, client) => {}
-                () = if_any(authority) => {}
-                () = if_any(arbiter) => {}
+                () = keep_in_step(client.clone(), groups.clone(), standing.clone()) => {}
+                () = lookout::run(clock, groups, client.clone()) => {}
+                () = authority.run(standing.clone(), lies, for_authority, client.clone()) => {}
+                () = arbiter::run(standing, lies, for_arbiter, client) => {}
                 () = host.run() => {}
             }
         };
@@ -133,13 +156,6 @@ impl Drop for Office {
     fn drop(&mut self) {
         drop(self.stop.take());
         drop(self.thread.take().map(JoinHandle::join));
-    }
-}
-
-async fn if_any(work: Option<impl Future<Output = ()>>) {
-    match work {
-        Some(work) => work.await,
-        None => std::future::pending().await,
     }
 }
 

@@ -76,8 +76,11 @@ pub(super) fn prepare(
     let _inside = runtime.enter();
     // Each pair has one link, which the higher number dials.
     for (&peer, address) in addresses.range(..me) {
-        let (dialler, inputs) =
-            (Dialler::new(&key, &members, peer, address.clone(), Duration::MAX), inputs.clone());
+        let Some(member) = members.get(peer) else { continue };
+        let (dialler, inputs) = (
+            Dialler::new(&key, members.cluster(), member.key, address.clone(), Duration::MAX),
+            inputs.clone(),
+        );
         tokio::spawn(
             dialler.maintain(move |event| {
                 drop(inputs.send(Input::Link(peer, LinkId::Dialled, event)))
@@ -85,8 +88,9 @@ pub(super) fn prepare(
         );
     }
     let known = members.clone();
-    let acceptor =
-        Acceptor::new(&key, &members, move |key| known.find(key).is_some_and(|peer| peer > me));
+    let acceptor = Acceptor::new(&key, members.cluster(), move |key| {
+        known.find(key).is_some_and(|peer| peer > me)
+    });
     let serve = move |link, stream, key: PublicKey| {
         let (peer, inputs) = (members.find(&key).expect("it was admitted"), inputs.clone());
         pump(stream, move |event| {
@@ -94,7 +98,7 @@ pub(super) fn prepare(
         })
     };
     socket.set_nonblocking(true)?;
-    tokio::spawn(accept_links(TcpListener::from_std(socket)?, acceptor, serve));
+    tokio::spawn(accept_links(TcpListener::from_std(socket)?, move || acceptor.clone(), serve));
     let (links, tasks, channels, finishers) = Default::default();
     let driver = Driver { toolbox, clock: Clock::start(), links, tasks, channels, finishers };
     Ok(move || {

@@ -34,12 +34,8 @@ pub use roster::Roster;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::{
-    NodeError,
-    error::Doing,
-    folder::{self, Tenancy},
-    node::listen,
-    office::random,
-    settings::Settings,
+    NodeError, error::Doing, folder::Tenancy, node::listen, office::random, settings::Settings,
+    vault::Identity,
 };
 
 /// A party that another has seen misbehave.
@@ -77,8 +73,14 @@ impl Party {
     pub fn open(folder: impl AsRef<Path>) -> Result<Self, NodeError> {
         let folder = folder.as_ref();
         let tenancy = Tenancy::take(folder)?;
-        let (settings, cluster) = (Settings::read(folder)?, folder::read_cluster(folder)?);
-        let (keys, _) = folder::read_keys(folder, &cluster)?;
+        let (settings, identity) = (Settings::read(folder)?, Identity::read(folder)?);
+        let cluster = identity.latest();
+        // Parties are numbered from 1, and have no way to generate or change their keys.
+        let is_usable = !cluster.members.is_provisional()
+            && (1..).zip(cluster.members.ids()).all(|it| it.0 == it.1.0);
+        let keys = identity.keyring.keys(&cluster.members).filter(|_| is_usable);
+        let cause = "a party needs a member's shares, in a cluster whose nodes are numbered from 1 with no gap";
+        let keys = keys.ok_or_else(|| NodeError::at(folder, cause))?;
         let (me, key, roster) = (keys.id, keys.key.clone(), Roster::of(&cluster.members));
         let address = settings.listen.as_ref().map_or(&cluster.addresses[&me], |listen| &listen.0);
         let socket = listen(me, address, "listen")?;

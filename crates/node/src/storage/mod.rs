@@ -21,7 +21,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use quorate_crypto::SecretKey;
+use quorate_crypto::Digest;
 use quorate_replica::state::{Change, PageId, Storage, StorageError};
 use record::Marker;
 use sectors::Sectors;
@@ -82,15 +82,15 @@ enum State {
 }
 
 /// A node's state file by itself, for the fuzzer.
-pub fn open_state(path: &Path, key: &SecretKey) -> Result<impl Storage + use<>, StorageError> {
-    DiskStorage::open(path, key)
+pub fn open_state(path: &Path, salt: Digest) -> Result<impl Storage + use<>, StorageError> {
+    DiskStorage::open(path, salt)
 }
 
 impl DiskStorage {
-    /// Makes the file if there is none. `key` is the node's.
-    pub(crate) fn open(path: &Path, key: &SecretKey) -> Result<Self, StorageError> {
+    /// Makes the file if there is none. `salt` is the node's secret.
+    pub(crate) fn open(path: &Path, salt: Digest) -> Result<Self, StorageError> {
         let state = RwLock::new(State::Closed { damage: None, until: Instant::now() });
-        let storage = Self { path: path.to_owned(), marker: Marker::of(key), state };
+        let storage = Self { path: path.to_owned(), marker: Marker::of(salt), state };
         storage.attempt(|_| Ok(()))?;
         Ok(storage)
     }

@@ -7,7 +7,7 @@
 //! The length and the sum are of what follows the bar. The marker is a secret of the node's, so no
 //! client can store something that passes for a record.
 
-use quorate_crypto::{Digest, SecretKey};
+use quorate_crypto::Digest;
 use quorate_protocol::codec;
 use quorate_replica::state::PageId;
 use serde::{Deserialize, Serialize};
@@ -19,9 +19,8 @@ pub(super) const HEAD_BYTES: usize = MARKER_BYTES + 8;
 pub(super) struct Marker(pub(super) [u8; MARKER_BYTES]);
 
 impl Marker {
-    pub(super) fn of(key: &SecretKey) -> Self {
-        let digest = Digest::of("quorate/1 state marker", &*key.reveal());
-        Self(std::array::from_fn(|index| digest.0[index]))
+    pub(super) fn of(salt: Digest) -> Self {
+        Self(std::array::from_fn(|index| salt.0[index]))
     }
 }
 

@@ -1,7 +1,6 @@
 use std::{collections::BTreeMap, os::unix::fs::FileExt};
 
 use fastrand::Rng;
-use quorate_crypto::Entropy;
 use tempfile::TempDir;
 
 use super::*;
@@ -9,9 +8,7 @@ use super::*;
 const COMMITS: u64 = 6;
 const PAGES_PER_COMMIT: u32 = 12;
 
-fn key() -> SecretKey {
-    SecretKey::generate(&mut Entropy::from_seed([1; 32]))
-}
+const SALT: Digest = Digest([1; 32]);
 
 /// A real file as `kill -9` leaves it, with free space that holds old notes and deleted pages.
 struct Sample {
@@ -24,7 +21,7 @@ impl Sample {
     fn new() -> Self {
         let (dir, mut rng) = (tempfile::tempdir().unwrap(), Rng::with_seed(0));
         let path = dir.path().join("sample.redb");
-        let (storage, mut pages) = (DiskStorage::open(&path, &key()).unwrap(), BTreeMap::new());
+        let (storage, mut pages) = (DiskStorage::open(&path, SALT).unwrap(), BTreeMap::new());
         for position in 1..=COMMITS {
             let delete_pages: Vec<PageId> = pages.keys().step_by(9).copied().collect();
             let page = |index| {
@@ -50,7 +47,7 @@ impl Sample {
     }
 
     fn open(&self) -> DiskStorage {
-        DiskStorage::open(&self.path(), &key()).unwrap()
+        DiskStorage::open(&self.path(), SALT).unwrap()
     }
 
     fn overwrite(&self, at: usize, bytes: &[u8]) {

@@ -2,6 +2,7 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
+use quorate_crypto::Digest;
 use serde::{Deserialize, Serialize};
 
 use super::{Block, BlockId, Header, Report};
@@ -14,6 +15,24 @@ pub struct Epoch {
     pub leader: NodeId,
     /// The recovery block that began it, or genesis.
     pub root: BlockId,
+}
+
+/// An epoch's number has its generation above so many bits, so that no two generations share one.
+const COUNT_BITS: u32 = 40;
+
+impl Epoch {
+    pub fn generation_of(number: u64) -> u64 {
+        number >> COUNT_BITS
+    }
+
+    /// How many epochs came before the one with this number, in all generations.
+    pub fn count_of(number: u64) -> u64 {
+        number % (1 << COUNT_BITS)
+    }
+
+    pub fn generation(self) -> u64 {
+        Self::generation_of(self.number)
+    }
 }
 
 /// All that ordering needs in order to go on from a position in the log.
@@ -29,6 +48,18 @@ impl Anchor {
         let header = Header { epoch: 0, slot: 0, parent, time: Timestamp::default(), bundles };
         let leader = members.ids().next().expect("a cluster has a node");
         Self { header, epoch: Epoch { number: 0, leader, root: header.id() } }
+    }
+
+    /// The block that follows this one if other `members` take over here. Nobody orders it. In the
+    /// place of its bundles' hash it has `charter`, which says who they are.
+    #[must_use]
+    pub fn founding(&self, members: &Members, charter: Digest) -> Self {
+        let number = (members.generation() << COUNT_BITS) + Epoch::count_of(self.epoch.number) + 1;
+        let (BlockId { slot, hash: parent }, time) = (self.header.id(), self.header.time);
+        let header = Header { epoch: number, slot: slot + 1, parent, time, bundles: charter };
+        let stays = members.get(self.epoch.leader).map(|_| self.epoch.leader);
+        let leader = stays.or(members.ids().next()).expect("a cluster has a node");
+        Self { header, epoch: Epoch { number, leader, root: header.id() } }
     }
 }
 

@@ -204,6 +204,11 @@ impl Ordering {
         self.log.prune_through(position);
     }
 
+    /// The bundles that were ordered after `position`, and then those that wait to be.
+    pub fn bundles_after(&self, position: u64) -> impl Iterator<Item = &Bundle> {
+        self.log.after(position).flat_map(|entry| entry.block.bundles()).chain(self.pool.waiting())
+    }
+
     /// When the oldest waiting bundle began to wait.
     pub fn waiting_since(&self) -> Option<Instant> {
         self.pool.waiting_since()

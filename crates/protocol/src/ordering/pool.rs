@@ -151,6 +151,10 @@ impl Pool {
         self.waiting.range(self.forwarded..).next().map(|(_, pooled)| pooled.since)
     }
 
+    pub(super) fn waiting(&self) -> impl Iterator<Item = &Bundle> {
+        self.waiting.values().map(|pooled| &pooled.bundle)
+    }
+
     pub(super) fn take_unforwarded(&mut self) -> Option<Bundle> {
         let (ticket, pooled) = self.waiting.range(self.forwarded..).next()?;
         self.forwarded = ticket + 1;

@@ -12,7 +12,7 @@ use quorate_crypto::Digest;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Anchor, Ballot, Config, Fact, Ordering, Record, log::Log, pool::Pool, rejoin::Standing,
+    Anchor, Ballot, Config, Epoch, Fact, Ordering, Record, log::Log, pool::Pool, rejoin::Standing,
 };
 use crate::{
     Notary, Now,
@@ -60,6 +60,8 @@ impl Ordering {
             match fact {
                 Fact::Forgot => continue,
                 Fact::Promises(_) if Some(index) < last_gap => continue,
+                // An earlier generation may have ordered beyond its end, to no effect.
+                Fact::Delivered(_) if Epoch::generation_of(epoch) < anchor.epoch.generation() => {}
                 Fact::Delivered(block) => unreplayed.tip = unreplayed.tip.max(block.slot),
                 _ => {}
             }

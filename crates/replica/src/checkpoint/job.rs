@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::{Checkpoint, Stable};
 use crate::{
     Genesis, Halt,
+    replica::keeper::{Chore, ChoreDone},
     state::{
         Change, Layer, PageId, PageRef, Storage, StorageError, Unreadable, tree::Pages, update,
     },
@@ -40,18 +41,29 @@ pub(crate) fn format(
     notary: &Notary,
     genesis: &Genesis,
 ) -> Result<Stable, StorageError> {
-    let tree = update::merge(pages, None, &genesis.writes(), 0)
+    // A newcomer's stand-in must not share its pages' names with the real state.
+    let position = if genesis.credentials.is_empty() { u64::MAX } else { 0 };
+    let tree = update::merge(pages, None, &genesis.writes(), position)
         .map_err(|unreadable| StorageError::Failed(unreadable.to_string()))?;
-    let identity = Identity { cluster: notary.members().cluster(), node: notary.me() };
     let checkpoint = Checkpoint { anchor: Anchor::genesis(notary.members()), root: tree.root };
     let base = Stable { checkpoint, signatures: Default::default() };
-    let notes = vec![note(IDENTITY_NOTE, &(FORMAT, identity)), note(BASE_NOTE, &base)];
+    let notes = first_notes(notary, &base);
     pages.storage().commit(Change { put_pages: tree.written, notes, ..Change::default() })?;
     Ok(base)
 }
 
+/// The notes that make `base` this node's.
+pub(crate) fn first_notes(notary: &Notary, base: &Stable) -> Vec<(String, Option<Vec<u8>>)> {
+    let identity = Identity { cluster: notary.members().cluster(), node: notary.me() };
+    vec![note(IDENTITY_NOTE, &(FORMAT, identity)), note(BASE_NOTE, base)]
+}
+
 /// The base, unless the notes that say what and whose it is are missing or damaged.
-pub(crate) fn open(storage: &dyn Storage, notary: &Notary) -> Result<Option<Stable>, Halt> {
+pub(crate) fn open(
+    storage: &dyn Storage,
+    notary: &Notary,
+    founding: Option<&Stable>,
+) -> Result<Option<Stable>, Halt> {
     let notes = storage.notes()?;
     let find = |wanted| notes.iter().filter(|n| n.0 == wanted).find_map(|n| contents(&n.0, &n.1));
     let identity = match find(IDENTITY_NOTE).and_then(|note| codec::decode_first(note).ok()) {
@@ -60,8 +72,11 @@ pub(crate) fn open(storage: &dyn Storage, notary: &Notary) -> Result<Option<Stab
         None => None,
     };
     // A checksum shows only that the note is as it was written. The signatures show that it is true.
+    // Nothing is ever executed on one of an earlier generation.
     let is_vouched_for = |Stable { checkpoint, signatures }: &Stable| {
         checkpoint.anchor == Anchor::genesis(notary.members())
+            || checkpoint.anchor.epoch.generation() < notary.members().generation()
+            || founding.is_some_and(|it| it.checkpoint == *checkpoint)
             || notary.verifies_quorum(checkpoint.statement(), signatures)
     };
     let base = find(BASE_NOTE).and_then(|note| codec::decode(note).ok()).filter(is_vouched_for);
@@ -97,6 +112,8 @@ pub(crate) enum Task {
     Adopt { stable: Stable, old_base: u64 },
     /// Moves the base to one that it fetched. `intact` is the old base, unless that is damaged.
     Install { stable: Stable, intact: Option<Checkpoint> },
+    /// It writes nothing.
+    Chore(Chore),
 }
 
 #[derive(Debug)]
@@ -106,6 +123,7 @@ pub(crate) enum TaskDone {
     Adopted(Stable),
     Installed(Stable),
     NoRoom(Job),
+    Chore(ChoreDone),
 }
 
 /// Work on the disk. Run it on any thread, and give the result to the replica.
@@ -119,7 +137,10 @@ pub struct JobDone(pub(crate) Box<Result<TaskDone, Unreadable>>);
 impl Job {
     pub fn run(self) -> JobDone {
         let prepared = prepare(&self.0, Task::clone(&self.1));
-        let commit = |(change, done)| Ok(self.0.storage().commit(change).map(|()| done)?);
+        let commit = |(change, done)| match done {
+            TaskDone::Chore(_) => Ok(done),
+            _ => Ok(self.0.storage().commit(change).map(|()| done)?),
+        };
         JobDone(Box::new(match prepared.and_then(commit) {
             // Even a read may need room, if the storage must first repair itself.
             Err(Unreadable::Storage(StorageError::Full)) => Ok(TaskDone::NoRoom(self)),
@@ -137,6 +158,7 @@ fn prepare(pages: &Pages, task: Task) -> Result<(Change, TaskDone), Unreadable> 
             let change = Change { put_pages: tree.written, notes, ..Change::default() };
             (change, TaskDone::Merged(Checkpoint { anchor, root: tree.root }))
         }
+        Task::Chore(chore) => (Change::default(), TaskDone::Chore(chore.run())),
         Task::Store(put_pages) => (Change { put_pages, ..Change::default() }, TaskDone::Stored),
         Task::Adopt { stable, old_base } => {
             let mut change = collect_replaced(pages.storage(), old_base, old_base)?;

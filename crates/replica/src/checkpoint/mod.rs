@@ -73,6 +73,21 @@ impl Checkpoints {
         &self.base.checkpoint
     }
 
+    pub(crate) fn signed_base(&self) -> &Stable {
+        &self.base
+    }
+
+    /// From their founding checkpoint on, it is these members whose signatures count.
+    pub(crate) fn succeed(&mut self, notary: Notary, founding: Stable) {
+        (self.notary, self.attestations) = (notary, BTreeMap::new());
+        self.keep(founding);
+    }
+
+    /// As [`Self::attest`], for one that the members before have made stable or passed over.
+    pub(crate) fn note_made(&mut self, checkpoint: Checkpoint) {
+        self.own.insert(checkpoint.position(), (checkpoint, Signature::default()));
+    }
+
     /// The latest that is known to be stable, whether or not this replica has its pages.
     pub(crate) fn latest(&self) -> &Stable {
         self.stable.values().next_back().unwrap_or(&self.base)

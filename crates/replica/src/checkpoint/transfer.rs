@@ -89,6 +89,10 @@ impl Transfer {
         }
     }
 
+    pub(crate) fn ask_also(&mut self, peers: &BTreeSet<NodeId>) {
+        peers.iter().for_each(|peer| _ = self.peers.entry(*peer).or_default());
+    }
+
     fn can_walk(&self) -> bool {
         !self.unvisited.is_empty() && self.wanted.len() < MAX_WANTED
     }

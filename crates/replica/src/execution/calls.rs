@@ -2,25 +2,30 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use quorate_crypto::{Digest, Transcript};
+use quorate_crypto::{Digest, PublicKey, Transcript};
 use quorate_protocol::codec;
 
 use super::{
-    Context, Credential, Executor,
+    Caller, Context, Credential, Executor,
     context::split_wake_item,
-    genesis::Caller,
     keys::Space,
     limits::{IDEMPOTENCY_RETENTION, MAX_NAME_BYTES, MAX_VALUE_BYTES},
     stored,
 };
 use crate::{
     Refusal,
+    cluster::{self, proposals},
     service::{Encoded, Timing},
+    state::Key,
     wire::{ANSWERS_FEED, Outcome, Request},
 };
 
 /// The longest refusal that a service may give.
 const MAX_REFUSAL_BYTES: usize = 16 * 1024;
+
+fn ticket_key(ticket: &[u8], signer: PublicKey) -> Key {
+    Space::Tickets.key(&[&signer.0, ticket].concat())
+}
 
 impl Executor {
     pub(super) fn run_request(&mut self, credential: &Credential, request: Request<'_>) -> Outcome {
@@ -56,6 +61,57 @@ impl Executor {
     }
 
     fn run_service(&mut self, caller: Caller<'_>, request: Request<'_>) -> Outcome {
+        if request.service == cluster::NAME
+            && let Ok(cluster::Request::Approve(number)) = codec::decode(request.payload)
+        {
+            return self.approve(caller, number).unwrap_or_else(Outcome::from);
+        }
+        match (self.call(caller, request), caller.credential) {
+            (Err(wish), _) if wish.code() == Refusal::PROPOSED => {
+                let file = |_: &dyn Encoded, it: &mut Context<'_>| {
+                    proposals::file(it, request, wish.message())
+                };
+                self.transact(cluster::NAME, caller, file).unwrap_or_else(|refusal| refusal).into()
+            }
+            (Ok(outcome @ Outcome::Later { ticket, .. }), Some(it))
+                if it.role.limits().is_some() =>
+            {
+                let key = ticket_key(&codec::encode(&ticket), it.key);
+                self.expiries.add(&mut self.state, self.time + IDEMPOTENCY_RETENTION, &key);
+                self.state.put(key, Default::default());
+                self.state.commit();
+                outcome
+            }
+            (outcome, _) => outcome.unwrap_or_else(Outcome::from),
+        }
+    }
+
+    /// The approval stands even if what was proposed is then refused, so that it can be tried again.
+    fn approve(&mut self, caller: Caller<'_>, number: u64) -> Result<Outcome, Refusal> {
+        let (missing, proposal) =
+            self.transact(cluster::NAME, caller, |_, it| proposals::approve(it, number))?;
+        if missing == 0 {
+            let (service, payload) = (&*proposal.service, &*proposal.payload);
+            let request = Request { service, caller: None, idempotency_key: None, payload };
+            self.call(Caller { is_approved: true, ..caller }, request)?;
+            self.transact(cluster::NAME, caller, |_, context| {
+                proposals::close(context, number);
+                Ok(())
+            })?;
+        }
+        Ok(Outcome::Done(codec::encode(&cluster::Response::Approved { missing }).into()))
+    }
+
+    /// Whether an event is for this credential's eyes.
+    pub(crate) fn may_hear(&self, credential: &Credential, feed: &str, topic: &[u8]) -> bool {
+        let Some(rights) = credential.role.limits() else { return true };
+        match self.services.get(feed) {
+            Some((name, service)) => service.may_hear(rights, self.view(name), topic),
+            None => self.state.get(&ticket_key(topic, credential.key)).is_some(),
+        }
+    }
+
+    fn call(&mut self, caller: Caller<'_>, request: Request<'_>) -> Result<Outcome, Refusal> {
         let call = |service: &dyn Encoded, context: &mut Context<'_>| {
             Ok(match service.execute(context, request.payload)? {
                 Timing::Now(response) => {
@@ -65,7 +121,7 @@ impl Executor {
                 Timing::Later(ticket) => Outcome::Later { ticket, after: context.answers_revision },
             })
         };
-        self.transact(request.service, caller, call).unwrap_or_else(Outcome::from)
+        self.transact(request.service, caller, call)
     }
 
     pub(super) fn run_wake(&mut self, item: &[u8]) {
@@ -76,7 +132,7 @@ impl Executor {
     }
 
     /// Keeps all that `call` does, or none of it.
-    fn transact<T>(
+    pub(crate) fn transact<T>(
         &mut self,
         service: &str,
         caller: Caller<'_>,
@@ -86,7 +142,11 @@ impl Executor {
             let message = format!("the nodes run no service named \"{service:.255}\"");
             return Err(Refusal::new(Refusal::NO_SUCH_SERVICE, message));
         };
-        if caller.node.is_some() && !service.hears_nodes() {
+        // One that is still to join may speak only of that.
+        let is_heard = |node| {
+            service.hears_nodes() && (name == cluster::NAME || self.members.get(node).is_some())
+        };
+        if caller.node.is_some_and(|node| !is_heard(node)) {
             return Err(Refusal::new(Refusal::FORBIDDEN, "a node may not call this service"));
         }
         self.ticket.call += 1;
@@ -100,6 +160,9 @@ impl Executor {
             events: &mut self.events,
             answers: &mut self.answers,
             service: name,
+            services: &self.services,
+            members: &self.members,
+            wants_checkpoint: &mut self.wants_checkpoint,
             caller,
             time: self.time,
             ticket: self.ticket,

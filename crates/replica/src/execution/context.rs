@@ -1,19 +1,20 @@
 //! All that a service can see and do during one call.
 
 use bytes::Bytes;
-use quorate_protocol::{NodeId, Timestamp, codec};
+use quorate_crypto::PublicKey;
+use quorate_protocol::{Members, NodeId, Timestamp, codec};
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
-    View,
+    Credential, View,
     agenda::Agenda,
+    credentials::Caller,
     feeds::Emitted,
-    genesis::Caller,
-    keys::name_length,
+    keys::{Space, name_length},
     limits::{MAX_CALL_BYTES, MAX_CALL_EVENTS, MAX_KEY_BYTES, MAX_VALUE_BYTES},
 };
 use crate::{
-    Refusal, Ticket,
+    Refusal, Services, Ticket, cluster,
     state::{Key, State},
     wire::Outcome,
 };
@@ -31,7 +32,11 @@ pub struct Context<'a> {
     pub(super) events: &'a mut Emitted,
     pub(super) answers: &'a mut Emitted,
     pub(super) service: &'static str,
-    pub(super) caller: Caller<'a>,
+    pub(crate) services: &'a Services,
+    pub(super) members: &'a Members,
+    /// Set to have the block end with a checkpoint.
+    pub(crate) wants_checkpoint: &'a mut bool,
+    pub(crate) caller: Caller<'a>,
     pub(super) time: Timestamp,
     pub(super) ticket: Ticket,
     pub(super) revision: u64,
@@ -40,7 +45,38 @@ pub struct Context<'a> {
     pub(super) exceeded: Option<Refusal>,
 }
 
-impl Context<'_> {
+impl<'a> Context<'a> {
+    #[doc(hidden)]
+    pub fn members(&self) -> &'a Members {
+        self.members
+    }
+
+    /// The highest [`Service::VERSION`](crate::Service::VERSION) that every member has supported.
+    /// It begins at 1, changes at the same place in the log on every node, and never goes back.
+    pub fn version(&self) -> u32 {
+        cluster::versions::active(self.view(), self.service)
+    }
+
+    /// Refuses the call unless enough administrators have agreed to it. It then becomes a proposal,
+    /// which the others are shown as `summary`, and is made again once they have.
+    #[doc(hidden)]
+    pub fn require_approval(&self, summary: impl FnOnce() -> String) -> Result<(), Refusal> {
+        cluster::proposals::require_approval(self, summary)
+    }
+
+    /// Replaces the credential with this key, or deletes it.
+    pub(crate) fn set_credential(&mut self, key: PublicKey, credential: Option<&Credential>) {
+        let key = Space::Credential.key(&key.0);
+        match credential {
+            Some(credential) => self.state.put(key, codec::encode(credential).into()),
+            None => self.state.delete(key),
+        }
+    }
+
+    pub(crate) fn put_for(&mut self, service: &str, key: &[u8], value: Vec<u8>) {
+        self.state.put(Space::Service.named(service, key), value.into());
+    }
+
     /// The name of the caller. During [`Service::wake`](crate::Service::wake) it is empty.
     pub fn caller(&self) -> &str {
         self.caller.name
@@ -54,7 +90,7 @@ impl Context<'_> {
 
     #[doc(hidden)]
     pub fn view(&self) -> View<'_> {
-        View { state: self.state, service: self.service }
+        View { state: self.state, service: self.service, members: self.members }
     }
 
     /// The log's time, which all nodes agree on and which never goes back.

@@ -3,10 +3,10 @@
 
 use bytes::Bytes;
 use quorate_crypto::PublicKey;
-use quorate_protocol::{NodeId, codec};
+use quorate_protocol::codec;
 use serde::{Deserialize, Serialize};
 
-use super::{keys::Space, stored};
+use super::{Credential, Role, keys::Space, stored};
 use crate::state::{State, Writes};
 
 /// Numbers on which all replicas must agree, and which therefore live in the state.
@@ -32,50 +32,8 @@ impl Rules {
     }
 }
 
-/// What the holder of a credential may do.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Role {
-    /// Anything, in its own name or on behalf of any caller.
-    Administrator,
-    /// A node's own. It tells the services that ask for it what that node has seen or done.
-    Node(NodeId),
-}
-
-/// A client that the cluster knows.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Credential {
-    pub key: PublicKey,
-    pub name: String,
-    pub role: Role,
-}
-
-impl Credential {
-    pub(crate) fn read(state: &State, key: &PublicKey) -> Option<Self> {
-        state.get(&Space::Credential.key(&key.0)).map(|bytes| stored(&bytes))
-    }
-
-    pub(crate) fn read_all(state: &State) -> Vec<Self> {
-        state.scan(Space::Credential.key(&[]), &[]).map(|(_, bytes)| stored(&bytes)).collect()
-    }
-
-    /// Who is asking, given whom the request names.
-    pub(super) fn caller<'a>(&'a self, named: Option<&'a str>) -> Caller<'a> {
-        match self.role {
-            Role::Administrator => Caller { name: named.unwrap_or(&self.name), node: None },
-            Role::Node(node) => Caller { name: &self.name, node: Some(node) },
-        }
-    }
-}
-
-/// For whom a call is made. The default is nobody, as when a deadline falls due.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Caller<'a> {
-    pub(super) name: &'a str,
-    pub(super) node: Option<NodeId>,
-}
-
 /// A key and a value that a service has from the start.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Endowment {
     pub service: String,
     pub key: Vec<u8>,
@@ -95,6 +53,11 @@ impl Genesis {
     pub fn administered_by(key: PublicKey) -> Self {
         let admin = Credential { key, name: "admin".into(), role: Role::Administrator };
         Self { rules: Rules::default(), credentials: vec![admin], endowments: Vec::new() }
+    }
+
+    /// What a node that joins has until it has fetched the state.
+    pub fn unknown() -> Self {
+        Self { rules: Rules::default(), credentials: Vec::new(), endowments: Vec::new() }
     }
 
     pub(crate) fn writes(&self) -> Writes {

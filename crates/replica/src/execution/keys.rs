@@ -25,6 +25,8 @@ pub(super) enum Space {
     Service = 8,
     /// Period and signer, to how many of a node's sessions end in it, and their bytes.
     NodeSessions = 9,
+    /// Ticket and signer, for a late answer that a limited credential may read.
+    Tickets = 10,
 }
 
 impl Space {

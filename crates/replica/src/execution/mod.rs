@@ -7,6 +7,7 @@
 mod agenda;
 mod calls;
 mod context;
+mod credentials;
 pub(crate) mod feeds;
 mod genesis;
 mod keys;
@@ -19,10 +20,12 @@ use std::collections::BTreeSet;
 
 use agenda::Agenda;
 pub use context::Context;
+pub(crate) use credentials::Caller;
+pub use credentials::{Credential, Grant, Right, Rights, Role};
 use feeds::{Emitted, Feeds};
-pub use genesis::{Credential, Endowment, Genesis, Role, Rules};
+pub use genesis::{Endowment, Genesis, Rules};
 use keys::Space;
-use quorate_protocol::{Bundle, Timestamp, codec};
+use quorate_protocol::{Bundle, Members, Timestamp, codec};
 pub(crate) use sealed::Opened;
 use serde::de::DeserializeOwned;
 use sessions::Settled;
@@ -30,6 +33,7 @@ pub use view::View;
 
 use crate::{
     Services, Ticket,
+    cluster::{self, Roll},
     state::{State, Unreadable},
 };
 
@@ -42,11 +46,13 @@ pub(crate) struct Executed {
     pub(crate) feeds: Vec<&'static str>,
     /// The services whose state has changed.
     pub(crate) changed: BTreeSet<&'static str>,
+    pub(crate) wants_checkpoint: bool,
 }
 
 #[derive(Debug)]
 pub(crate) struct Executor {
     services: Services,
+    members: Members,
     rules: Rules,
     state: State,
     wakes: Agenda,
@@ -57,6 +63,7 @@ pub(crate) struct Executor {
     ticket: Ticket,
     feeds: Feeds,
     changed: BTreeSet<&'static str>,
+    wants_checkpoint: bool,
     block_start_bytes: usize,
     emitted_bytes: usize,
     response_bytes: usize,
@@ -67,10 +74,14 @@ pub(crate) struct Executor {
 }
 
 impl Executor {
-    /// If the state turns out to be unreadable, nothing is executed.
-    pub(crate) fn new(services: Services, state: State) -> Self {
+    /// `members` hold unless the state names others. If it turns out to be unreadable, nothing is
+    /// executed.
+    pub(crate) fn new(services: Services, members: &Members, state: State) -> Self {
+        let roll = Roll::read(View { state: &state, service: cluster::NAME, members });
         Self {
-            services,
+            services: services.with(cluster::Cluster),
+            members: roll.map_or_else(|| members.clone(), |roll| roll.members),
+            wants_checkpoint: false,
             rules: Rules::read(&state).unwrap_or_default(),
             state,
             wakes: Agenda::new(Space::Wake),
@@ -85,6 +96,18 @@ impl Executor {
             events: Emitted::default(),
             answers: Emitted::default(),
         }
+    }
+
+    pub(crate) fn services(&self) -> &Services {
+        &self.services
+    }
+
+    pub(crate) fn view<'a>(&'a self, service: &'a str) -> View<'a> {
+        View { state: &self.state, service, members: &self.members }
+    }
+
+    pub(crate) fn members(&self) -> &Members {
+        &self.members
     }
 
     pub(crate) fn rules(&self) -> Rules {
@@ -112,11 +135,7 @@ impl Executor {
         bundles: &[Bundle],
         opened: &Opened,
     ) -> Result<Executed, Unreadable> {
-        self.time = time;
-        self.ticket = Ticket { position, call: 0 };
-        (self.emitted_bytes, self.response_bytes) = (0, 0);
-        self.block_start_bytes = self.written_bytes();
-
+        self.begin_block(position, time);
         for _ in 0..limits::BLOCK_WAKES {
             let Some(item) = self.wakes.take_due(&mut self.state, time) else { break };
             self.run_wake(&item);
@@ -126,6 +145,33 @@ impl Executor {
         }
         let run = |(index, bundle)| self.run_bundle(bundle, opened.get(&index));
         let settled = bundles.iter().enumerate().map(run).collect();
+        self.end_block(settled)
+    }
+
+    /// The block in which the members that the last one has agreed on take over.
+    pub(crate) fn found(&mut self, position: u64, time: Timestamp) -> Result<Executed, Unreadable> {
+        self.begin_block(position, time);
+        let nobody = Caller::default();
+        if let Ok(members) = self.transact(cluster::NAME, nobody, |_, it| cluster::take_over(it)) {
+            let former = std::mem::replace(&mut self.members, members);
+            for name in self.services.names().collect::<Vec<_>>() {
+                // As with a deadline, nobody waits to hear of a refusal.
+                _ = self
+                    .transact(name, nobody, |service, context| service.succeed(context, &former));
+            }
+        }
+        self.end_block(Vec::new())
+    }
+
+    fn begin_block(&mut self, position: u64, time: Timestamp) {
+        self.time = time;
+        self.ticket = Ticket { position, call: 0 };
+        (self.emitted_bytes, self.response_bytes) = (0, 0);
+        self.block_start_bytes = self.written_bytes();
+    }
+
+    fn end_block(&mut self, bundles: Vec<Settled>) -> Result<Executed, Unreadable> {
+        let (time, wants_checkpoint) = (self.time, std::mem::take(&mut self.wants_checkpoint));
         let feeds = self.feeds.close(&mut self.state, self.rules.event_bytes);
         self.state.commit();
         // Twice what the block can have added, so that clearing keeps ahead.
@@ -137,7 +183,8 @@ impl Executor {
         match self.state.unreadable() {
             Some(error) => Err(error.clone()),
             None => {
-                Ok(Executed { bundles: settled, feeds, changed: std::mem::take(&mut self.changed) })
+                let changed = std::mem::take(&mut self.changed);
+                Ok(Executed { bundles, feeds, changed, wants_checkpoint })
             }
         }
     }

@@ -1,7 +1,7 @@
 //! Reading one service's state.
 
 use bytes::Bytes;
-use quorate_protocol::codec;
+use quorate_protocol::{Members, codec};
 use serde::de::DeserializeOwned;
 
 use super::keys::Space;
@@ -16,9 +16,19 @@ use crate::{
 pub struct View<'a> {
     pub(crate) state: &'a State,
     pub(crate) service: &'a str,
+    pub(crate) members: &'a Members,
 }
 
 impl<'a> View<'a> {
+    pub fn members(self) -> &'a Members {
+        self.members
+    }
+
+    /// Another service's.
+    pub(crate) fn of(self, service: &'a str) -> Self {
+        Self { service, ..self }
+    }
+
     pub fn get(self, key: impl AsRef<[u8]>) -> Option<Bytes> {
         self.state.get(&self.own(key.as_ref()))
     }

@@ -1,13 +1,15 @@
 //! Serving clients: admitting their bundles, and getting answers, events and status back to them.
 
 use std::{
+    cell::LazyCell,
     collections::{BTreeMap, BTreeSet, VecDeque},
     time::Duration,
 };
 
 use quorate_crypto::PublicKey;
 use quorate_protocol::{
-    Bundle, Instant, NodeId, Offence, SessionKey, Timestamp, ordering::Admission,
+    Bundle, Instant, NodeId, Offence, SessionKey, Timestamp,
+    ordering::{Admission, Epoch},
 };
 
 use super::{
@@ -17,6 +19,7 @@ use super::{
 };
 use crate::{
     Credential, Role,
+    checkpoint::transfer,
     execution::{Executed, sessions},
     wire::{Condition, HOSTING_SERVICE, NodeStatus, ToClient, ToNode},
 };
@@ -74,6 +77,10 @@ impl Clients {
         }
     }
 
+    pub(super) fn all(&self) -> Vec<ClientId> {
+        self.links.keys().copied().collect()
+    }
+
     pub(super) fn wake_polls(&mut self, has_grown: impl Fn(&str) -> bool) {
         self.links.values_mut().for_each(|link| link.polls.wake(&has_grown));
         self.polls_due = Some(Instant::default());
@@ -120,13 +127,30 @@ impl Replica {
                 self.emit(Output::Client(client, ToClient::Status { id, status }));
             }
             ToNode::WrongReply(node) => {
-                if self.notary.members().get(node).is_some()
+                if self.members().get(node).is_some()
                     && let Some(name) = self.name_of_client(key)
                 {
                     self.clients.hearsay.insert(node, (name, self.now.instant));
                 }
             }
             ToNode::Aside(_) => {}
+            ToNode::Lineage { after } => {
+                if !self.lineage().after(after).is_empty() {
+                    self.emit(Output::Client(
+                        client,
+                        ToClient::Lineage(self.lineage().page_after(after)),
+                    ));
+                }
+            }
+            ToNode::Pages { id, wanted } => {
+                if Credential::read(self.executor.state(), &key)
+                    .is_some_and(|it| it.role.administers())
+                {
+                    let base = Box::new(self.checkpoints.signed_base().clone());
+                    let pages = transfer::serve(&self.pages, &wanted);
+                    self.emit(Output::Client(client, ToClient::Pages { id, base, pages }));
+                }
+            }
             ToNode::Pulse(member) => {
                 if self.name_of_client(key).is_some() {
                     self.outside.hear(member, self.now.instant);
@@ -138,7 +162,7 @@ impl Replica {
     /// None for a node, or one could have the others repeat a slander, or keep the dead alive.
     fn name_of_client(&self, key: PublicKey) -> Option<String> {
         let credential = Credential::read(self.executor.state(), &key)?;
-        (!matches!(credential.role, Role::Node(_))).then_some(credential.name)
+        (!matches!(credential.role, Role::Node(_) | Role::Invited(_))).then_some(credential.name)
     }
 
     /// The number that the bundle's session expects, if the bundle is worth a closer look. Its
@@ -217,7 +241,11 @@ impl Replica {
         let (state, mut stretch, mut outputs) =
             (self.executor.state(), Stretch::default(), Vec::new());
         for (client, link) in &mut self.clients.links {
-            let answers = link.polls.serve(now, state, &mut stretch);
+            let credential = LazyCell::new(|| Credential::read(state, &link.key));
+            let may_hear = |feed: &str, topic: &[u8]| {
+                credential.as_ref().is_some_and(|it| self.executor.may_hear(it, feed, topic))
+            };
+            let answers = link.polls.serve(now, state, &mut stretch, may_hear);
             outputs.extend(answers.into_iter().map(|answer| Output::Client(*client, answer)));
         }
         self.clients.polls_due =
@@ -230,7 +258,7 @@ impl Replica {
             Condition::DiskFull
         } else if self.ordering.is_rejoining() {
             Condition::Rejoining
-        } else if !self.is_serving() || self.ordering.lags_its_records() {
+        } else if !self.is_serving() || !self.is_ordering() || self.ordering.lags_its_records() {
             Condition::Transferring
         } else {
             Condition::Serving
@@ -241,8 +269,8 @@ impl Replica {
         let (epoch, base) = (self.ordering.epoch(), self.checkpoints.base());
         let waited = self.ordering.waiting_since().map(|since| self.now.instant.since(since));
         NodeStatus {
-            epoch: epoch.number,
-            leader: self.fast_lane.then_some(epoch.leader),
+            epoch: Epoch::count_of(epoch.number),
+            leader: self.config.fast_lane.then_some(epoch.leader),
             position: self.executed,
             checkpoint: (base.position(), base.root.hash),
             condition: self.condition(),
@@ -268,8 +296,10 @@ impl Door for Replica {
         let censors = self.traitor.as_ref().is_some_and(|traitor| traitor.censors());
         let next = self.executor.next_number(bundle.session_key());
         // It may have been ordered through other nodes while it waited its turn here.
-        if censors || bundle.number() < next || !self.is_serving() {
+        if censors || bundle.number() < next || !self.is_serving() || self.tenure.is_retired() {
             return Admission::Taken;
+        } else if !self.is_ordering() {
+            return Admission::NoRoom;
         }
         self.ordering.handle_bundle(self.now, bundle.clone(), next)
     }

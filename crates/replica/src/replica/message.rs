@@ -3,7 +3,7 @@
 use std::fmt;
 
 use bytes::Bytes;
-use quorate_crypto::Signature;
+use quorate_crypto::{Signature, sharing::Secret};
 use quorate_protocol::{
     Fault, NodeId, Offence, Target, codec,
     ordering::{self, Epoch, Progress},
@@ -14,12 +14,13 @@ use super::opening::{BlockShares, WINDOW};
 use crate::{
     Checkpoint, Job, Stable,
     checkpoint::transfer::REQUEST_PAGES,
+    cluster::{MAX_SUCCESSIONS, Succession},
     state::{PageId, PageRef, StorageError},
     wal,
     wire::ToClient,
 };
 
-/// From one node to another. The order of fields and variants is the format.
+/// From one node to another, beside the sender's generation. The order of fields and variants is the format.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum PeerMessage {
     Ordering(ordering::Message),
@@ -36,6 +37,15 @@ pub enum PeerMessage {
         from: u64,
     },
     Shares(#[serde(deserialize_with = "codec::at_most::<WINDOW, _, _>")] Vec<BlockShares>),
+    /// For a peer that is in an earlier generation.
+    Lineage(#[serde(deserialize_with = "codec::at_most::<MAX_SUCCESSIONS, _, _>")] Vec<Succession>),
+    /// The heartbeat of one that does not order, with the position of the latest stable checkpoint.
+    Standby {
+        stable: u64,
+        lacks_shares: bool,
+    },
+    /// Of the receiver's shares of the coin and the cipher.
+    Pieces(Box<[Secret; 2]>),
 }
 
 /// Names one link from a client. The driver never uses a name twice.
@@ -83,12 +93,19 @@ pub enum Notice {
     },
     DiskFull,
     DiskHasRoom,
+    /// It now orders among these.
+    Generation {
+        generation: u64,
+        nodes: Vec<NodeId>,
+    },
+    Removed,
 }
 
 impl fmt::Display for Notice {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Epoch(Epoch { number, leader, root }) => {
+                let number = Epoch::count_of(*number);
                 write!(f, "epoch {number} began at position {}, led by node {leader}", root.slot)
             }
             Self::Fault(Fault { node, offence: Offence::Equivocation(proof) }) => {
@@ -119,6 +136,14 @@ impl fmt::Display for Notice {
             Self::Rejoined { epoch } => write!(f, "rejoined; voting again from epoch {epoch}"),
             Self::DiskFull => f.write_str("the disk is full; this node waits until there is room"),
             Self::DiskHasRoom => f.write_str("the disk has room again"),
+            Self::Generation { generation, nodes } => {
+                let nodes: Vec<String> = nodes.iter().map(NodeId::to_string).collect();
+                write!(f, "generation {generation} has begun, with nodes {}", nodes.join(", "))
+            }
+            Self::Removed => f.write_str(
+                "this node has been removed and has erased its key shares; it only points clients to \
+                 the members now, and can be stopped",
+            ),
         }
     }
 }
@@ -130,6 +155,10 @@ pub enum Halt {
     Storage(#[from] StorageError),
     #[error("the data has format {0}, which this version of Quorate cannot read")]
     Format(u32),
+    #[error(
+        "the cluster runs version {1} of the service {0:?}, which this program lacks; upgrade it"
+    )]
+    Version(String, u32),
     #[error("the data belongs to node {0}; put this node's own data folder back")]
     OtherNode(NodeId),
     #[error("the data belongs to another cluster; put this node's own data folder back")]

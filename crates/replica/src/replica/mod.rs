@@ -8,21 +8,25 @@
 
 mod clients;
 mod intake;
+pub(crate) mod keeper;
 mod message;
 mod opening;
 mod outbox;
 mod outside;
 mod polls;
 mod room;
+mod tenure;
 mod upkeep;
 
 use std::{
     collections::{BTreeMap, VecDeque},
     sync::Arc,
+    time::Duration,
 };
 
 use clients::Clients;
 use intake::Intake;
+use keeper::Keeper;
 pub use message::{ClientId, Halt, Notice, Output, PeerMessage};
 pub use opening::BlockShares;
 use opening::Opening;
@@ -30,16 +34,19 @@ use outbox::Outbox;
 use outside::Outside;
 use quorate_crypto::{Digest, Transcript};
 use quorate_protocol::{
-    Fault, Instant, NodeId, Notary, Now, Offence, Target,
-    ordering::{self, Entry, Message, Ordering},
+    Fault, Instant, Members, NodeId, Notary, Now, Offence, Target,
+    ordering::{self, Anchor, Entry, Epoch, Message, Ordering},
     probe::{self, Mark},
 };
 use room::Room;
+pub use tenure::Contact;
+use tenure::Tenure;
 use upkeep::Upkeep;
 
 use crate::{
     Genesis, Services, Treachery,
     checkpoint::{self, Checkpoints},
+    cluster::{self, Keyring, Lineage, Roll, Vault, takeover, versions},
     execution::Executor,
     state::{PageRef, State, Storage, StorageError, tree::Pages},
     traitor::Traitor,
@@ -49,23 +56,25 @@ use crate::{
 
 /// One turn executes about this much, so that a backlog does not silence the node.
 const TURN_BYTES: usize = 512 * 1024;
+/// How long a node that has been removed sleeps.
+const IDLE: Duration = Duration::from_secs(60);
 const BLOCK_OVERHEAD: usize = 8 * 1024;
 /// Ordering pauses while this much is delivered and not executed, or recorded and not written.
 const BACKLOG_BYTES: usize = 8 << 20;
 
-const LOG_SALT: &str = "quorate/1 log salt";
-
 /// What a replica is made of.
 #[derive(Clone, Debug)]
 pub struct Setup {
-    pub notary: Notary,
+    /// Any generation's, from which the lineage leads on.
+    pub members: Members,
+    pub keyring: Keyring,
+    pub lineage: Lineage,
+    pub vault: Arc<dyn Vault>,
     pub ordering: ordering::Config,
     pub services: Services,
     pub storage: Arc<dyn Storage>,
     /// The cluster's first state, to start over from if the storage has lost its own.
     pub genesis: Genesis,
-    /// Random, and new at every start.
-    pub nonce: Digest,
     /// How much of the state is kept in memory.
     pub cache_bytes: usize,
     /// For showing that the other nodes survive it.
@@ -74,8 +83,11 @@ pub struct Setup {
 
 #[derive(Debug)]
 pub struct Replica {
+    /// For the members among whom `ordering` was begun.
     notary: Notary,
-    fast_lane: bool,
+    tenure: Tenure,
+    keeper: Keeper,
+    config: ordering::Config,
     now: Now,
     ordering: Ordering,
     outbox: Outbox,
@@ -110,22 +122,24 @@ impl Replica {
     /// So a replica never starts from nothing, and missing data always means loss.
     pub fn format(
         storage: Arc<dyn Storage>,
-        notary: &Notary,
+        members: &Members,
+        keyring: &Keyring,
         genesis: &Genesis,
     ) -> Result<wal::Write, StorageError> {
-        checkpoint::format(&Pages::new(storage, 0), notary, genesis)?;
-        let mut log = wal::Writer::new(notary.derive(LOG_SALT));
-        log.rotate(0, Some(Vec::new()));
-        Ok(log.next_write().expect("a segment was just begun"))
+        checkpoint::format(&Pages::new(storage, 0), &keyring.notary(members), genesis)?;
+        Ok(wal::first_write(keyring.salts.log))
     }
 
     /// Starts from storage and the log's segments, which are in order and durable. Whatever is
     /// missing from either is made up for from the peers, if the cluster has a node to spare.
     pub fn open(setup: Setup, segments: Vec<Segment>, now: Now) -> Result<Self, Halt> {
-        let Setup { notary, ordering: config, services, treachery, .. } = setup;
+        let Setup { ordering: config, services, treachery, .. } = setup;
+        let mut tenure = Tenure::open(setup.members, setup.keyring, setup.lineage, setup.vault)?;
+        let notary = tenure.keyring.notary(&tenure.members);
+        let founding = tenure.founding().map(|it| it.stable.clone());
         let (pages, has_spare) =
             (Pages::new(setup.storage, setup.cache_bytes), notary.quorums().has_spare());
-        let (base, notice) = match checkpoint::open(pages.storage(), &notary)? {
+        let (base, notice) = match checkpoint::open(pages.storage(), &notary, founding.as_ref())? {
             Some(base) => (base, None),
             None if has_spare => {
                 probe::mark(Mark::NotesRewritten);
@@ -134,24 +148,30 @@ impl Replica {
             None => return Err(Halt::Lost("the state has no record of its checkpoint".into())),
         };
         let start = base.checkpoint;
-        let (records, log) = wal::read(notary.derive(LOG_SALT), &segments, start.position());
+        let (mut records, log) = wal::read(tenure.keyring.salts.log, &segments, start.position());
         drop(segments);
-        let ordering =
-            Ordering::restore(notary.clone(), config, start.anchor, records, setup.nonce, now);
-        if !has_spare && (ordering.is_rejoining() || ordering.lags_its_records()) {
-            return Err(Halt::Lost("part of the log is missing, or damaged in both copies".into()));
+        if !tenure.can_begin_at(&start) {
+            tenure.stand_by(std::mem::take(&mut records));
         }
+        let (nonce, state) = (Digest(tenure.vault.random()), State::new(pages.clone(), start.root));
+        let ordering = Ordering::restore(notary.clone(), config, start.anchor, records, nonce, now);
+        let mut checkpoints = Checkpoints::new(notary.clone(), base);
+        founding.into_iter().for_each(|it| checkpoints.succeed(notary.clone(), it));
+        // A state that names no members is of the first generation.
+        let first = notary.members().clone().in_generation(0);
         let mut replica = Self {
-            fast_lane: config.fast_lane,
+            tenure,
+            keeper: Keeper::default(),
+            config,
             now,
             ordering,
             outbox: Outbox::new(notary.me(), log),
-            executor: Executor::new(services.clone(), State::new(pages.clone(), start.root)),
+            executor: Executor::new(services.clone(), &first, state),
             services,
             pages,
             executed: start.position(),
             opening: Opening::default(),
-            checkpoints: Checkpoints::new(notary.clone(), base),
+            checkpoints,
             upkeep: Upkeep::default(),
             page_requests: BTreeMap::new(),
             clients: Clients::default(),
@@ -166,8 +186,24 @@ impl Replica {
             outputs: notice.map(Output::Notice).into_iter().collect(),
             notary,
         };
+        replica.check_promises()?;
+        replica.check_versions()?;
         replica.rotate_log();
         Ok(replica)
+    }
+
+    fn check_promises(&self) -> Result<(), Halt> {
+        let has_gap = self.ordering.is_rejoining() || self.ordering.lags_its_records();
+        match has_gap && !self.notary.quorums().has_spare() {
+            true => Err(Halt::Lost("part of the log is missing, or damaged in both copies".into())),
+            false => Ok(()),
+        }
+    }
+
+    fn check_versions(&self) -> Result<(), Halt> {
+        let lacking =
+            versions::unsupported(self.executor.view(cluster::NAME), self.executor.services());
+        lacking.map_or(Ok(()), |(service, version)| Err(Halt::Version(service, version)))
     }
 
     /// A delivered block that is still kept.
@@ -187,17 +223,19 @@ impl Replica {
 
     /// Takes back evidence from an earlier life. Returns whether it proves what it says.
     pub fn recall(&mut self, fault: Fault) -> bool {
-        let members = self.notary.members();
+        let members = self.members();
         let holds = matches!(&fault.offence, Offence::Equivocation(proof) if proof.convicts(members, fault.node));
         self.faults.extend(holds.then_some((fault.node, fault)));
         holds
     }
 
     pub fn handle_peer_up(&mut self, node: NodeId) {
+        self.tenure.linked.insert(node);
         self.ordering.handle_link_up(node);
     }
 
     pub fn handle_peer_down(&mut self, node: NodeId) {
+        self.tenure.linked.remove(&node);
         self.ordering.handle_link_down(node);
     }
 
@@ -206,26 +244,36 @@ impl Replica {
         self.accuse(node, Offence::Malformed);
     }
 
-    /// `from` is another member, known from the link.
-    pub fn handle_peer(&mut self, now: Now, from: NodeId, message: PeerMessage) {
+    /// `from` is a [contact](Self::contacts), known from the link. `generation` is its latest.
+    pub fn handle_peer(&mut self, now: Now, from: NodeId, generation: u64, message: PeerMessage) {
         self.now = now;
+        self.tell_lineage(from, generation);
         let mut checked = Ok(());
         match message {
             PeerMessage::Ordering(Message::Forward(bundle)) => self.handle_forward(from, bundle),
-            PeerMessage::Ordering(message) => self.ordering.handle_message(now, from, message),
-            PeerMessage::Heartbeat(progress, stable) => {
-                self.ordering.handle_message(now, from, Message::Progress(progress));
-                self.share_checkpoints(from, stable);
-            }
-            PeerMessage::Attest(checkpoint, signature) => {
-                checked = self.checkpoints.handle_attestation(from, *checkpoint, signature);
-            }
-            PeerMessage::Stable(stable) => checked = self.checkpoints.handle_stable(*stable),
+            PeerMessage::Lineage(successions) => self.handle_lineage(&successions),
             PeerMessage::FetchPages(wanted) => drop(self.page_requests.insert(from, wanted)),
             PeerMessage::Pages(pages) => {
                 if let Some(transfer) = &mut self.upkeep.transfer {
                     checked = transfer.handle_pages(now.instant, from, pages);
                 }
+            }
+            _ if generation != self.members().generation() => {}
+            PeerMessage::Standby { stable, lacks_shares } => {
+                self.handle_standby(from, stable, lacks_shares)
+            }
+            _ if self.members().get(from).is_none() => {}
+            PeerMessage::Stable(stable) => checked = self.checkpoints.handle_stable(*stable),
+            PeerMessage::Pieces(pieces) => self.handle_pieces(from, *pieces),
+            _ if !self.is_ordering() => {}
+            PeerMessage::Ordering(message) => self.ordering.handle_message(now, from, message),
+            PeerMessage::Heartbeat(progress, stable) => {
+                self.greet(from);
+                self.ordering.handle_message(now, from, Message::Progress(progress));
+                self.share_checkpoints(from, stable);
+            }
+            PeerMessage::Attest(checkpoint, signature) => {
+                checked = self.checkpoints.handle_attestation(from, *checkpoint, signature);
             }
             PeerMessage::FetchShares { from: first } => {
                 _ = self.opening.requests.insert(from, first)
@@ -250,10 +298,12 @@ impl Replica {
     pub fn advance(&mut self, now: Now) -> Result<(), Halt> {
         self.now = now;
         self.drain_ordering();
-        self.ordering.set_paused(self.is_backlogged());
+        self.ordering.set_paused(self.is_backlogged() || !self.is_ordering());
         self.ordering.catch_up(now);
         self.unsettled = false;
-        self.execute();
+        self.execute()?;
+        self.advance_tenure()?;
+        self.advance_keeper();
         self.advance_upkeep()?;
         self.advance_opening();
         self.advance_room();
@@ -263,15 +313,18 @@ impl Replica {
 
         let is_current = self.is_serving() && self.executed == self.ordering.tip();
         self.ordering.set_deadline(is_current.then(|| self.executor.next_deadline()).flatten());
-        self.ordering.set_paused(self.is_backlogged());
-        self.ordering.advance(now);
+        if self.is_ordering() {
+            self.ordering.set_paused(self.is_backlogged());
+            self.ordering.advance(now);
+        }
         self.drain_ordering();
 
         self.outbox.log.release(self.checkpoints.base().position());
         if let Some(write) = self.outbox.next_write(now.instant, || self.ordering.promises()) {
             self.emit(Output::Write(write));
         }
-        let (is_rejoining, epoch) = (self.ordering.is_rejoining(), self.ordering.epoch().number);
+        let (is_rejoining, epoch) =
+            (self.ordering.is_rejoining(), Epoch::count_of(self.ordering.epoch().number));
         if std::mem::replace(&mut self.said_rejoining, is_rejoining) != is_rejoining {
             self.emit(Output::Notice(if is_rejoining {
                 Notice::Forgot
@@ -299,8 +352,11 @@ impl Replica {
             self.opening.poll_timeout(),
             self.room.poll_timeout(),
             self.traitor.as_ref().and_then(Traitor::poll_timeout),
+            self.tenure.poll_timeout(),
+            self.keeper.poll_timeout(),
         ];
-        timeouts.into_iter().flatten().fold(self.ordering.poll_timeout(), Instant::min)
+        let ordering = if self.is_ordering() { self.ordering.poll_timeout() } else { now + IDLE };
+        timeouts.into_iter().flatten().fold(ordering, Instant::min)
     }
 
     fn is_backlogged(&self) -> bool {
@@ -315,19 +371,26 @@ impl Replica {
             || totals.any(|total| total >= BACKLOG_BYTES)
     }
 
-    fn execute(&mut self) {
+    fn execute(&mut self) -> Result<(), Halt> {
         let mut spent = 0;
         while spent < TURN_BYTES
             && self.can_execute()
             && let Some(entry) = self.ordering.entry(self.executed + 1).cloned()
         {
             let (header, bundles) = (entry.block().header(), entry.block().bundles());
-            let Some(opened) = self.open_seals(entry.block()) else { return };
+            let Some(opened) = self.open_seals(entry.block()) else { break };
             // Upkeep finds the unreadable page, and nothing of this block gets out.
             let Ok(executed) = self.executor.execute(header.slot, header.time, bundles, &opened)
             else {
-                return;
+                break;
             };
+            let (is_news, wants_checkpoint) =
+                (executed.changed.contains(cluster::NAME), executed.wants_checkpoint);
+            let is_last = is_news && takeover::is_due(self.executor.view(cluster::NAME));
+            if is_news {
+                self.check_versions()?;
+                self.keeper.stir();
+            }
             self.executed = header.slot;
             self.outside.changed.extend(&executed.changed);
             self.answer(bundles, executed);
@@ -335,8 +398,26 @@ impl Replica {
                 self.emit(Output::Notice(Notice::Epoch(entry.anchor().epoch)));
             }
             spent += entry.weight() + BLOCK_OVERHEAD;
-            self.count_toward_checkpoint(entry.anchor(), entry.weight());
+            match is_last {
+                true => self.found(entry.anchor()),
+                false => {
+                    self.count_toward_checkpoint(entry.anchor(), entry.weight(), wants_checkpoint)
+                }
+            }
         }
+        Ok(())
+    }
+
+    /// Adds the founding block to the `last` of this generation. Nothing more is executed in it.
+    fn found(&mut self, last: Anchor) {
+        let Ok(executed) = self.executor.found(last.header.slot + 1, last.header.time) else {
+            return;
+        };
+        let Some(roll) = self.look(cluster::NAME, Roll::read).flatten() else { return };
+        self.executed += 1;
+        self.outside.changed.extend(&executed.changed);
+        self.answer(&[], executed);
+        self.count_toward_checkpoint(last.founding(&roll.members, roll.fingerprint()), 0, true);
     }
 
     /// Carries out ordering's outputs, and sends the promises that have become durable.
@@ -362,7 +443,9 @@ impl Replica {
 
     fn send(&mut self, target: Target, message: Message) {
         let me = self.notary.me();
-        if target.includes(me, me) {
+        if !self.is_ordering() {
+            return;
+        } else if target.includes(me, me) {
             self.ordering.handle_message(self.now, me, message.clone());
             self.unsettled = true;
         }
@@ -380,6 +463,10 @@ impl Replica {
     }
 
     fn rotate_log(&mut self) {
+        // One that stands by may not have replayed its records, so it cannot restate them.
+        if !self.is_ordering() {
+            return;
+        }
         // Records that ordering has yet to hand over belong before the restatement.
         self.take_ordering_outputs();
         self.outbox.log.rotate(self.ordering.tip(), self.ordering.restate());
@@ -395,6 +482,7 @@ impl Replica {
         {
             let fault = Fault { node, offence };
             self.faults.insert(node, fault.clone());
+            self.keeper.stir();
             self.emit(Output::Notice(Notice::Fault(fault)));
         }
     }

@@ -118,7 +118,7 @@ impl Replica {
             shares.push((index, share));
             closed.insert(index, (sealed, BTreeMap::from([(me.0, share)])));
         }
-        if !shares.is_empty() && self.notary.quorums().witnesses() > 1 {
+        if !shares.is_empty() && self.is_ordering() && self.notary.quorums().witnesses() > 1 {
             let given = BlockShares { position, shares };
             self.emit(Output::Peer(Target::Peers, PeerMessage::Shares(vec![given.clone()])));
             self.opening.given.insert(position, given);

@@ -38,7 +38,7 @@ impl Replica {
     /// Reads a service's state as of the last block executed. None while the state is under repair,
     /// which ends with a change.
     pub fn look<T>(&self, service: &str, read: impl FnOnce(View<'_>) -> T) -> Option<T> {
-        let view = View { state: self.executor.state(), service };
+        let view = self.executor.view(service);
         // The reading itself may be what finds the damage.
         self.is_serving().then(|| read(view)).filter(|_| self.is_serving())
     }

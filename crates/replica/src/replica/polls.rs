@@ -92,6 +92,7 @@ impl Polls {
         now: Instant,
         state: &State,
         stretch: &mut Stretch,
+        may_hear: impl Fn(&str, &[u8]) -> bool,
     ) -> Vec<ToClient> {
         if self.period_ends <= now {
             (self.period_ends, self.period_bytes) = (now + PERIOD, 0);
@@ -112,7 +113,7 @@ impl Polls {
                 self.ready.insert(id, open);
                 break;
             }
-            match open.answer(stretch) {
+            match open.answer(stretch, &may_hear) {
                 Some(polled) => {
                     if let Polled::Events { events, .. } = &polled {
                         self.period_bytes += weight(events);
@@ -127,13 +128,18 @@ impl Polls {
 }
 
 impl Open {
-    fn answer(&mut self, stretch: &Stretch) -> Option<Polled> {
+    fn answer(
+        &mut self,
+        stretch: &Stretch,
+        may_hear: impl Fn(&str, &[u8]) -> bool,
+    ) -> Option<Polled> {
         if self.scanned < stretch.extent.compacted {
             return Some(Polled::Compacted { through: stretch.extent.compacted });
         }
         let through = stretch.events.last()?.revision;
         let matching = stretch.events.iter().filter(|event| self.poll.topics.matches(&event.topic));
-        let events: Vec<Event> = matching.cloned().collect();
+        let events: Vec<Event> =
+            matching.filter(|event| may_hear(&self.poll.feed, &event.topic)).cloned().collect();
         self.scanned = through;
         self.skipped_bytes += stretch.bytes;
         let is_idle = through == stretch.extent.revision && self.skipped_bytes < SKIPPED_BYTES;

@@ -73,18 +73,27 @@ impl Replica {
 
     pub(super) fn can_execute(&self) -> bool {
         let frozen = self.upkeep.frozen.len();
+        let may_go_on = self.tenure.standby.as_ref().is_none_or(|it| it.within_reach.is_some());
         self.is_serving()
+            && may_go_on
+            && self.executor.members().generation() == self.notary.members().generation()
             && frozen < MAX_FROZEN
             && frozen + self.checkpoints.unadopted() < MAX_UNSTABLE
     }
 
     /// Freezes the state if the block that was just executed ends a checkpoint's interval.
-    pub(super) fn count_toward_checkpoint(&mut self, anchor: Anchor, weight: usize) {
+    pub(super) fn count_toward_checkpoint(
+        &mut self,
+        anchor: Anchor,
+        weight: usize,
+        is_wanted: bool,
+    ) {
         let (upkeep, rules) = (&mut self.upkeep, self.executor.rules());
         upkeep.blocks += 1;
         upkeep.bytes += weight as u64;
         let bytes = upkeep.bytes + self.executor.state().committed_bytes() as u64;
-        if upkeep.blocks >= rules.checkpoint_blocks || bytes >= rules.checkpoint_bytes {
+        if is_wanted || upkeep.blocks >= rules.checkpoint_blocks || bytes >= rules.checkpoint_bytes
+        {
             (upkeep.blocks, upkeep.bytes) = (0, 0);
             upkeep.frozen.push_back(anchor);
             self.executor.state_mut().freeze();
@@ -95,7 +104,11 @@ impl Replica {
     /// A peer knows of no stable checkpoint after `theirs`.
     pub(super) fn share_checkpoints(&mut self, peer: NodeId, theirs: u64) {
         let latest = self.checkpoints.latest();
-        let stable = (latest.checkpoint.position() > theirs).then(|| Box::new(latest.clone()));
+        // The members before signed that one, so it goes with the lineage.
+        let is_founding =
+            self.tenure.founding().is_some_and(|it| it.stable.checkpoint == latest.checkpoint);
+        let stable = (latest.checkpoint.position() > theirs && !is_founding)
+            .then(|| Box::new(latest.clone()));
         let open = self.checkpoints.open_attestations().filter(|open| open.0.position() > theirs);
         let open =
             open.map(|(checkpoint, signed)| PeerMessage::Attest(Box::new(*checkpoint), *signed));
@@ -147,6 +160,25 @@ impl Replica {
 
         let (now, executed) = (self.now.instant, self.executed);
         let checkpoint = self.checkpoints.latest().checkpoint.position();
+        if let Some(standby) = &self.tenure.standby {
+            let is_on_its_way =
+                standby.within_reach.is_some_and(|it| self.checkpoints.base().position() < it)
+                    && !self.opening.is_paused()
+                    && self.checkpoints.unadopted() < MAX_UNSTABLE;
+            let base = self.checkpoints.base();
+            let is_there = self.tenure.is_member()
+                && base.anchor.epoch.generation() == self.members().generation();
+            if base.position() < checkpoint
+                && !(is_on_its_way || is_there || self.tenure.is_retired())
+            {
+                self.replace_state(
+                    Cause::Outdated,
+                    Notice::Behind { position: executed, checkpoint },
+                );
+            }
+            self.upkeep.lag = None;
+            return Ok(());
+        }
         // With the blocks in hand, the only wait is for this replica's own disk. But the shares
         // that open a block may be gone, once a checkpoint covers it.
         let has_blocks = self.ordering.tip() >= checkpoint
@@ -191,18 +223,24 @@ impl Replica {
     }
 
     fn start_transfer(&mut self, cause: Cause) -> Result<(), Halt> {
-        if self.notary.peers().next().is_none() {
+        if self.sources().is_empty() && self.is_ordering() {
             return Err(Halt::Lost("the state is damaged, and there is no peer to ask".into()));
         }
         self.checkpoints.forget_own();
-        let intact = (cause == Cause::Outdated).then(|| *self.checkpoints.base());
+        // A newcomer's first base is no part of the real state.
+        let base =
+            Some(*self.checkpoints.base()).filter(|it| it.position() > 0 || self.is_ordering());
+        let intact = base.filter(|_| cause == Cause::Outdated);
         let target = self.checkpoints.latest().clone();
         self.upkeep.transfer =
-            Some(Transfer::new(self.pages.clone(), target, intact, self.notary.peers()));
+            Some(Transfer::new(self.pages.clone(), target, intact, self.sources().into_iter()));
         Ok(())
     }
 
     fn next_task(&mut self) -> Option<Task> {
+        if let Some(chore) = self.keeper.chore.take() {
+            return Some(Task::Chore(chore));
+        }
         if let Some(transfer) = &mut self.upkeep.transfer {
             return transfer.next_task();
         }
@@ -227,6 +265,10 @@ impl Replica {
             Ok(TaskDone::Merged(checkpoint)) => {
                 self.upkeep.frozen.pop_front();
                 self.executor.state_mut().merged(checkpoint.root);
+                if !self.is_ordering() {
+                    self.checkpoints.note_made(checkpoint);
+                    return Ok(());
+                }
                 let signature = self.checkpoints.attest(checkpoint);
                 self.emit(Output::Peer(
                     Target::Peers,
@@ -234,13 +276,17 @@ impl Replica {
                 ));
             }
             Ok(TaskDone::Stored) => {}
+            Ok(TaskDone::Chore(done)) => self.handle_chore(done),
             Ok(TaskDone::Adopted(stable)) => {
                 // The log since the old base stays, so that a peer just behind needs no transfer.
                 self.ordering.prune_through(self.checkpoints.base().position());
                 self.opening.prune_through(self.checkpoints.base().position());
                 self.checkpoints.adopted(stable);
             }
-            Ok(TaskDone::Installed(stable)) => self.install(stable),
+            Ok(TaskDone::Installed(stable)) => {
+                self.install(stable);
+                self.check_versions()?;
+            }
             Err(unreadable) => self.handle_unreadable(unreadable)?,
         }
         Ok(())
@@ -251,16 +297,22 @@ impl Replica {
         let checkpoint = stable.checkpoint;
         probe::mark(Mark::Transferred);
         self.pages.forget_cached();
-        self.executor =
-            Executor::new(self.services.clone(), State::new(self.pages.clone(), checkpoint.root));
+        let state = State::new(self.pages.clone(), checkpoint.root);
+        let first = self.notary.members().clone().in_generation(0);
+        self.executor = Executor::new(self.services.clone(), &first, state);
         self.executed = checkpoint.position();
         self.upkeep = Upkeep::default();
         self.checkpoints.adopted(stable);
-        self.drain_ordering();
-        self.ordering.jump_to(checkpoint.anchor);
-        self.ordering.prune_through(checkpoint.position());
-        self.opening.prune_through(checkpoint.position());
-        self.rotate_log();
+        self.tenure.standby.iter_mut().for_each(|standby| standby.within_reach = None);
+        if self.is_ordering() && checkpoint.anchor.epoch.generation() == self.members().generation()
+        {
+            self.drain_ordering();
+            self.ordering.jump_to(checkpoint.anchor);
+            self.ordering.prune_through(checkpoint.position());
+            self.opening.prune_through(checkpoint.position());
+            self.rotate_log();
+        }
+        self.note_cluster_changed();
         self.clients.wake_polls(|_| true);
         self.outside.changed.extend(self.services.names());
         self.emit(Output::Notice(Notice::Transferred { position: checkpoint.position() }));

@@ -57,6 +57,13 @@ pub struct Write {
     pub keep_from: u64,
 }
 
+/// The batch with which every log begins, so that an empty one always means loss.
+pub(crate) fn first_write(salt: Digest) -> Write {
+    let mut log = Writer::new(salt);
+    log.rotate(0, Some(Vec::new()));
+    log.next_write().expect("a segment was just begun")
+}
+
 fn checksum(salt: &Digest, fields: &[u8], records: &[u8]) -> Digest {
     Transcript::new("quorate/1 log frame").field(records).field(fields).field(&salt.0).digest()
 }

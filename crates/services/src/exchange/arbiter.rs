@@ -10,7 +10,7 @@ use bytes::Bytes;
 use quorate_crypto::rsa::{self, ShareProof, SignatureShare};
 use quorate_pki::sha256;
 use quorate_protocol::{
-    NodeId, Timestamp, codec,
+    Members, NodeId, Timestamp, codec,
     probe::{self, Bug, Mark},
 };
 use quorate_replica::{Context, Endowment, Refusal, Reply, Service, Ticket};
@@ -45,6 +45,13 @@ pub enum Request {
     },
     /// From a node.
     Share {
+        exchange: ExchangeId,
+        share: SignatureShare,
+        proof: ShareProof,
+    },
+    /// The same after the first generation, since a share is good only in its own.
+    Reshared {
+        generation: u64,
         exchange: ExchangeId,
         share: SignatureShare,
         proof: ShareProof,
@@ -108,6 +115,8 @@ impl Service for Arbiter {
     const NAME: &'static str = "exchange";
     const HEARS_NODES: bool = true;
 
+    const RSA_KEYS: Option<&'static [u8]> = Some(&KEY);
+
     type Request = Request;
     type Response = Response;
 
@@ -120,12 +129,20 @@ impl Service for Arbiter {
             Refusal::new(code::NO_ARBITER, "this cluster was made without a key for fair exchange")
         })?;
         let arbiter = ArbiterKey::of(&key);
+        let generation =
+            if let Request::Reshared { generation, .. } = request { generation } else { 0 };
         let (terms, wish, is_signed) = match (request, context.node()) {
-            (Request::Share { exchange, share, proof }, Some(node)) => {
-                take_share(context, &key, exchange, node, (share, proof))?;
+            (
+                Request::Share { exchange, share, proof }
+                | Request::Reshared { exchange, share, proof, .. },
+                Some(node),
+            ) => {
+                if generation == context.members().generation() {
+                    take_share(context, &key, exchange, node, (share, proof))?;
+                }
                 return Ok(Reply::now(Response::Done));
             }
-            (Request::Share { .. }, None) | (_, Some(_)) => {
+            (Request::Share { .. } | Request::Reshared { .. }, None) | (_, Some(_)) => {
                 return Err(Refusal::new(
                     Refusal::FORBIDDEN,
                     "nodes send shares, and do nothing else",
@@ -153,6 +170,15 @@ impl Service for Arbiter {
             return Err(Refusal::new(code::BAD_SIGNATURE, message));
         }
         rule(context, terms.id(), wish)
+    }
+
+    fn succeed(&self, context: &mut Context<'_>, _: &Members) -> Result<(), Refusal> {
+        for exchange in context.load::<BTreeSet<ExchangeId>>(UNSIGNED)?.unwrap_or_default() {
+            if let Some(Case { ruling, waiting, .. }) = context.load(Case::key(exchange))? {
+                context.save(Case::key(exchange), &Case { waiting, ..Case::new(ruling, None) });
+            }
+        }
+        Ok(())
     }
 }
 

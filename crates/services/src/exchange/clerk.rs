@@ -10,7 +10,7 @@ use std::{
 
 use quorate_crypto::rsa::{self, KeyShare};
 use quorate_protocol::{NodeId, Timestamp, codec};
-use quorate_replica::{Endowment, Service, View};
+use quorate_replica::{Endowment, Service, View, cluster::Shares};
 
 use super::{
     Arbiter, ExchangeId, Request,
@@ -32,6 +32,7 @@ pub struct Clerk {
     me: NodeId,
     key: rsa::PublicKey,
     share: KeyShare,
+    generation: u64,
 }
 
 impl Clerk {
@@ -43,7 +44,18 @@ impl Clerk {
 
     /// None if this is not the node's share of that key.
     pub fn new(me: NodeId, key: rsa::PublicKey, share: KeyShare) -> Option<Self> {
-        key.fits(me.0, &share).then_some(Self { me, key, share })
+        key.fits(me.0, &share).then_some(Self { me, key, share, generation: 0 })
+    }
+
+    /// For the key that the state has now. None if it has none, or these are not shares of it.
+    pub fn read(view: View<'_>, me: NodeId, shares: &Shares) -> Option<Self> {
+        let key = view.load(KEY).ok()??;
+        Some(Self {
+            me,
+            share: shares.of(&key)?.clone(),
+            key,
+            generation: view.members().generation(),
+        })
     }
 
     pub fn duties(&self, view: View<'_>) -> Vec<Duty> {
@@ -53,14 +65,19 @@ impl Clerk {
             (!case.heard.contains(&self.me))
                 .then(|| Duty { exchange, digest: case.digest(exchange) })
         };
-        unsigned.into_iter().filter_map(duty).collect()
+        let is_current = view.members().generation() == self.generation;
+        unsigned.into_iter().filter(|_| is_current).filter_map(duty).collect()
     }
 
     /// This takes some milliseconds. One that `lies` is for showing that the others survive it.
     pub fn perform(&self, Duty { exchange, digest }: Duty, lies: bool) -> Request {
         let share = self.share.sign(&self.key, &digest);
         let proof = self.share.prove(&self.key, self.me.0, &digest, &share);
-        Request::Share { exchange, share: if lies { share.spoiled() } else { share }, proof }
+        let share = if lies { share.spoiled() } else { share };
+        match self.generation {
+            0 => Request::Share { exchange, share, proof },
+            generation => Request::Reshared { generation, exchange, share, proof },
+        }
     }
 }
 

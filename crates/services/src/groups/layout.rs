@@ -134,6 +134,8 @@ pub(super) struct Membership {
 }
 
 impl Membership {
+    pub(super) const PREFIX: &[u8] = &[Table::Members as u8];
+
     pub(super) fn key(member: MemberId) -> Vec<u8> {
         Table::Members.numbered(member.0, &[])
     }

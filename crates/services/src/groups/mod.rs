@@ -33,7 +33,7 @@ use layout::Wake;
 pub use layout::{news_topic, state_topic, stream_topic};
 pub use lookout::{Lookout, Watchlist};
 pub use merge::{Merge, Merger};
-use quorate_protocol::{Quorums, codec};
+use quorate_protocol::{Members, codec};
 use quorate_replica::{Context, Refusal, Reply, Service};
 pub use reader::{Delivery, Missed, Reader};
 pub use request::{Cursor, Join, MemberId, Origin, Replies, Request, SeatRules, Succession};
@@ -41,7 +41,7 @@ pub use response::{Answer, Called, Joined, Response, Seated, Standing};
 
 /// The groups, as a service to run on the log.
 #[derive(Clone, Copy, Debug)]
-pub struct Groups(pub Quorums);
+pub struct Groups;
 
 impl Service for Groups {
     const NAME: &'static str = "groups";
@@ -59,7 +59,7 @@ impl Service for Groups {
         let done = |()| Response::Done;
         Ok(Reply::now(match (request, context.node()) {
             (Request::Suspect(members), Some(node)) => {
-                suspicion::suspect(context, self.0, node, &members).map(done)?
+                suspicion::suspect(context, node, &members).map(done)?
             }
             (Request::Suspect(_), None) | (_, Some(_)) => {
                 let message = "nodes report suspicions, and do nothing else";
@@ -98,6 +98,10 @@ impl Service for Groups {
             }
             (Request::Delete { group }, _) => stream::delete(context, &group).map(done)?,
         }))
+    }
+
+    fn succeed(&self, context: &mut Context<'_>, former: &Members) -> Result<(), Refusal> {
+        if context.members().sign_like(former) { Ok(()) } else { suspicion::start_over(context) }
     }
 
     fn wake(&self, context: &mut Context<'_>, token: &[u8]) -> Result<(), Refusal> {

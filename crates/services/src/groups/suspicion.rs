@@ -8,7 +8,7 @@
 use std::time::Duration;
 
 use quorate_protocol::{
-    NodeId, Quorums,
+    NodeId, codec,
     probe::{self, Bug, Mark},
 };
 use quorate_replica::{Context, Refusal};
@@ -35,10 +35,10 @@ impl Membership {
 
 pub(super) fn suspect(
     context: &mut Context<'_>,
-    quorums: Quorums,
     node: NodeId,
     members: &[(MemberId, u64)],
 ) -> Result<(), Refusal> {
+    let quorums = context.members().quorums();
     for (member, refutations) in members {
         let found: Option<Membership> = context.load(Membership::key(*member))?;
         let Some(mut membership) = found.filter(|it| it.refutations == *refutations) else {
@@ -55,6 +55,20 @@ pub(super) fn suspect(
             membership.set_removal(context);
         }
         membership.save(context);
+    }
+    Ok(())
+}
+
+/// Other nodes count now, so those that still suspect a member are to say so again.
+pub(super) fn start_over(context: &mut Context<'_>) -> Result<(), Refusal> {
+    let rows = context.scan(Membership::PREFIX, &[]).filter_map(|it| codec::decode(&it.1).ok());
+    let is_undecided = |it: &Membership| it.removal.is_none() && !it.suspecters.is_empty();
+    for mut membership in rows.filter(is_undecided).collect::<Vec<_>>() {
+        membership.suspecters.clear();
+        membership.refutations += 1;
+        membership.save(context);
+        Totals::change(context, |totals| totals.watchlist += 1)?;
+        announce(context, &membership, Liveness::Alive)?;
     }
     Ok(())
 }

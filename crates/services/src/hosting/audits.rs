@@ -231,7 +231,7 @@ impl Hosted<'_, '_> {
     /// Returns whether any audit is still kept.
     pub(super) fn tend_audits(&mut self) -> Result<bool, Refusal> {
         let mut is_any_kept = false;
-        for node in (1..).map(NodeId).take(self.quorums.nodes()) {
+        for node in self.context.members().ids() {
             is_any_kept |= self.drop_old_audits(node, 32)?;
         }
         Ok(is_any_kept)

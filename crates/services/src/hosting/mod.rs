@@ -38,7 +38,7 @@ mod stream;
 use hosted::Hosted;
 use layout::Wake;
 pub use parcels::{Blob, Parcel};
-use quorate_protocol::{NodeId, Quorums, codec};
+use quorate_protocol::{Members, NodeId, codec};
 use quorate_replica::{Context, Refusal, Reply, Service, wire::HOSTING_SERVICE};
 pub use records::{
     Call, CallId, Card, Entry, Finding, Gateways, Head, Listing, Phase, Seat, Snapshot, Stage,
@@ -50,7 +50,7 @@ pub use rules::{Rules, Spec, Style};
 /// The hosted services, as a service to run on the log. Each event is a service's name and its
 /// [`Card`], or none once it is removed; or else [`manager::EVENTS_TOPIC`] and a [`manager::Event`].
 #[derive(Clone, Copy, Debug)]
-pub struct Hosting(pub Quorums);
+pub struct Hosting;
 
 impl Service for Hosting {
     const NAME: &'static str = HOSTING_SERVICE;
@@ -64,7 +64,7 @@ impl Service for Hosting {
         context: &mut Context<'_>,
         request: Request,
     ) -> Result<Reply<Response>, Refusal> {
-        let (quorums, done) = (self.0, |()| Response::Done);
+        let (quorums, done) = (context.members().quorums(), |()| Response::Done);
         Ok(Reply::now(match (request, context.node()) {
             (Request::Put { nonce, index, piece }, _) => {
                 parcels::put(context, nonce, index, piece).map(done)?
@@ -123,14 +123,19 @@ impl Service for Hosting {
         }))
     }
 
+    fn succeed(&self, context: &mut Context<'_>, former: &Members) -> Result<(), Refusal> {
+        manager::nodes::succeed(context, former)
+    }
+
     fn wake(&self, context: &mut Context<'_>, token: &[u8]) -> Result<(), Refusal> {
+        let quorums = context.members().quorums();
         match codec::decode(token).map_err(|_| layout::missing())? {
-            Wake::Tick(id) => Hosted::with(context, self.0, id, |it| it.tick()),
+            Wake::Tick(id) => Hosted::with(context, quorums, id, |it| it.tick()),
             Wake::Sweep(id) => directory::sweep(context, id),
             Wake::Loose(blob) => parcels::expire(context, blob),
-            Wake::Key(id, name) => Hosted::with(context, self.0, id, |it| it.forget_key(name)),
+            Wake::Key(id, name) => Hosted::with(context, quorums, id, |it| it.forget_key(name)),
             Wake::Call(call) => {
-                Hosted::with(context, self.0, call.service, |it| it.time_out_call(&call))
+                Hosted::with(context, quorums, call.service, |it| it.time_out_call(&call))
             }
         }
     }

@@ -62,7 +62,7 @@ pub(super) fn note_absent(
     let mut absences = read::absences(context.view());
     let mut relinked = absences.insert(node, absent.clone()).unwrap_or_default();
     relinked.retain(|it| !absent.contains(it));
-    nodes::forget_silences(context, quorums, node, &relinked)?;
+    nodes::forget_silences(context, node, &relinked)?;
     context.save(layout::ABSENCES, &absences);
     bump_version(context)?;
     let absent = nodes::absent(context.view(), quorums);
@@ -118,7 +118,7 @@ impl Roster {
                 && self.seats.iter().all(|seat| seat.node != *node)
                 && self.strike(*node).is_none_or(|strike| strike.banned_until <= now)
         };
-        nodes::all(hosted.quorums).filter(is_free).collect()
+        view.members().ids().filter(is_free).collect()
     }
 
     /// A node gets `free` quick tries, and then waits longer each time. Returns how long.

@@ -58,7 +58,7 @@ fn call_id(position: u64, callee: &str) -> CallId {
 
 impl Lab {
     pub(crate) fn new(spec: Spec) -> Self {
-        let sandbox = with_nodes(Hosting(Quorums::new(4, 1, 0).unwrap()), |_| ());
+        let sandbox = with_nodes(Hosting, |_| ());
         let mut lab = Self { sandbox, said: Vec::new() };
         lab.ask(None, Request::Apply { spec, secret: Digest::default(), seed: None }).unwrap();
         for node in lab.nodes() {

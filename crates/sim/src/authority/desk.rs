@@ -73,10 +73,11 @@ impl Desk {
         let corruption = (plan.traitors.contains_key(&host.node))
             .then(|| Corruption::new(plan, notary.clone(), rng.fork()));
         let forged = corruption.as_ref().filter(|it| it.has(Vice::FalseSite)).map(|_| VICTIM);
-        let (site, shares) = (founding::site(plan.quorums.nodes(), forged), &founded.shares[index]);
+        let (site, shares) =
+            (founding::site(plan.quorums.nodes(), forged), founded.held[index].clone());
         let credential = founded.credentials[index].clone();
         let line = Line::new(notary.members(), credential.clone(), &mut rng);
-        let kit = Arc::new(Kit { notary, shares: shares.clone(), site, lies: false });
+        let kit = Arc::new(Kit { notary, shares, site, lies: false });
         Self {
             host,
             clerk: Clerk::new(kit.clone(), Entropy::from_seed([0; 32])),

@@ -1,5 +1,7 @@
 //! What `quorate init` does for the authority, with keys so small that a run can afford them.
 
+use std::collections::BTreeMap;
+
 use quorate_ca::{
     Endpoint, External, Site, clerk,
     founding::{self, Shares},
@@ -7,7 +9,7 @@ use quorate_ca::{
 };
 use quorate_crypto::{
     Digest, Entropy, SecretKey,
-    rsa::{self, SafePrime},
+    rsa::{self, KeyShare, SafePrime},
 };
 use quorate_pki::Name;
 use quorate_protocol::{
@@ -27,6 +29,8 @@ pub(crate) struct Founded {
     /// The root's, and the intermediate's.
     pub(super) keys: [rsa::PublicKey; 2],
     pub(super) shares: Vec<Shares>,
+    /// The same, as a node keeps them.
+    pub(crate) held: Vec<BTreeMap<Digest, KeyShare>>,
     pub(super) credentials: Vec<SecretKey>,
 }
 
@@ -48,8 +52,12 @@ pub(crate) fn found(plan: &Plan, dealing: &Dealing, genesis: &mut Genesis) -> Op
     let credential = |keys: &NodeKeys| clerk::credential(&keys.key).under(dealing.members.scheme());
     let credentials = dealing.keys.iter().map(credential).collect();
     let keys = books::signing_keys(&founding.endowments);
+    let check = |(shares, node): (&Shares, _)| {
+        shares.checked(node, &founding.endowments).expect("they were just dealt")
+    };
+    let held = founding.shares.iter().zip(dealing.members.ids()).map(check).collect();
     genesis.endowments.extend(founding.endowments);
-    Some(Founded { keys, shares: founding.shares, credentials })
+    Some(Founded { keys, shares: founding.shares, held, credentials })
 }
 
 pub(crate) fn host_of(node: NodeId) -> String {

@@ -116,7 +116,7 @@ impl World<'_> {
         self.checker.certificates.found(&founded.keys, &founded.shares, &self.plan);
         let (desks, mut all) = (self.hosts(), Vec::new());
         for host in &desks {
-            let notary = self.machines[host].setup.notary.clone();
+            let notary = self.machines[host].notary.clone();
             let desk = Desk::new(*host, notary, founded, &self.plan, self.rng.fork());
             let name = founding::host_of(host.node);
             for name in [name.as_str(), founding::CLUSTER] {

@@ -74,12 +74,12 @@ impl Disks {
     }
 
     /// Whether enough nodes have stopped for the epoch to have been ended by agreement.
-    pub(super) fn has_ended(&self, epoch: u64, sizes: &Sizes) -> bool {
+    pub(super) fn has_ended(&self, epoch: u64, sizes: &Sizes<'_>) -> bool {
         self.reporters.get(&epoch).is_some_and(|reporters| sizes.may_be(reporters, sizes.quorum))
     }
 
     /// Whether all have voted for the block or a descendant, or a quorum hold a certificate of one.
-    pub(super) fn is_final(&self, block: BlockId, sizes: &Sizes) -> bool {
+    pub(super) fn is_final(&self, block: BlockId, sizes: &Sizes<'_>) -> bool {
         [(&self.voters, sizes.nodes), (&self.certifiers, sizes.quorum)].iter().any(
             |(said, needed)| {
                 let mut later =
@@ -89,7 +89,7 @@ impl Disks {
         )
     }
 
-    pub(super) fn is_held(&self, bundle: Digest, sizes: &Sizes) -> bool {
+    pub(super) fn is_held(&self, bundle: Digest, sizes: &Sizes<'_>) -> bool {
         self.holders.get(&bundle).is_some_and(|holders| sizes.may_be(holders, sizes.holders))
     }
 }

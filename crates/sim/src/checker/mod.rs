@@ -9,6 +9,7 @@
 //! | what it passes on as proof is proof | `proofs` |
 //! | nothing is promised, delivered or answered before it is durable | `disks` |
 //! | linearizable, exactly once | `history` |
+//! | one line of members, who keep the same keys and erase old shares | here, and `membership::keys` |
 //! | bounded memory | `memory` |
 //! | the authority signs only what it should, and loses nothing | `certificates` |
 //! | nothing sealed can be read before it runs | `seals` |
@@ -23,7 +24,7 @@ pub(crate) mod memory;
 mod proofs;
 mod seals;
 mod words;
-mod x509;
+pub(crate) mod x509;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -34,7 +35,7 @@ use history::History;
 use quorate_crypto::{Digest, Scheme};
 use quorate_protocol::{
     Dealing, Members, NodeId, Offence, Session, Signatures, Statement,
-    ordering::{Entry, Message},
+    ordering::{Entry, Epoch, Message},
 };
 use quorate_replica::{
     Checkpoint, Notice, PeerMessage, Replica,
@@ -52,30 +53,40 @@ pub(crate) type Verdict = Result<(), String>;
 
 /// The fault model, and the nodes that may have said anything.
 #[derive(Debug)]
-struct Sizes {
+struct Sizes<'a> {
     nodes: usize,
     quorum: usize,
     holders: usize,
-    suspects: BTreeSet<NodeId>,
+    suspects: &'a BTreeSet<NodeId>,
 }
 
-impl Sizes {
+impl<'a> Sizes<'a> {
+    fn of(members: &Members, suspects: &'a BTreeSet<NodeId>) -> Self {
+        let (nodes, faults) =
+            (members.ids().count(), members.quorums().byzantine() + members.quorums().crashes());
+        Self { nodes, quorum: nodes - faults, holders: faults + 1, suspects }
+    }
+
     /// Whether `nodes`, with the suspects, are so many.
     fn may_be(&self, nodes: &BTreeSet<NodeId>, needed: usize) -> bool {
-        nodes.union(&self.suspects).count() >= needed
+        nodes.union(self.suspects).count() >= needed
     }
 }
 
 #[derive(Debug)]
 pub(crate) struct Checker {
-    members: Members,
-    sizes: Sizes,
+    /// By number.
+    generations: Vec<Members>,
+    /// The latest that any honest node has delivered a block of.
+    pub(crate) epoch: u64,
+    suspects: BTreeSet<NodeId>,
     traitors: BTreeSet<NodeId>,
     /// What has been done to each node's data.
     damage: Vec<(NodeId, Blow)>,
-    log: BTreeMap<u64, Digest>,
-    /// In which life, and how far, each host's log has been compared.
-    compared: BTreeMap<Host, (u64, u64)>,
+    /// By generation and position, since what old members order after their last block is dropped.
+    log: BTreeMap<(u64, u64), Digest>,
+    /// In which life and generation, and how far, each host's log has been compared.
+    compared: BTreeMap<Host, ((u64, Option<u64>), u64)>,
     checkpoints: BTreeMap<u64, (NodeId, Checkpoint)>,
     answers: BTreeMap<(Session, u64), Answer>,
     words: Words,
@@ -105,13 +116,9 @@ impl Checker {
         seals.stolen = stolen.map(|keys| (keys.id.0, keys.cipher.clone())).collect();
         groups.honest_suspecters = (nodes - faults).saturating_sub(traitors.len());
         Self {
-            members: members.clone(),
-            sizes: Sizes {
-                nodes,
-                quorum: nodes - faults,
-                holders: faults + 1,
-                suspects: traitors.clone(),
-            },
+            generations: vec![members.clone()],
+            epoch: 0,
+            suspects: traitors.clone(),
             traitors,
             damage: Vec::new(),
             log: BTreeMap::new(),
@@ -128,10 +135,45 @@ impl Checker {
         }
     }
 
+    /// The latest.
+    pub(crate) fn members(&self) -> &Members {
+        self.generations.last().expect("there is a first")
+    }
+
+    fn members_of(&self, generation: u64) -> Result<&Members, String> {
+        self.generations
+            .get(generation as usize)
+            .ok_or_else(|| format!("generation {generation} never began"))
+    }
+
+    /// Every node that knows of a generation knows the same members, under the same encryption key.
+    pub(crate) fn check_members(&mut self, node: NodeId, replica: &Replica) -> Verdict {
+        let (members, Some(founding)) = (replica.members(), replica.lineage().last()) else {
+            return Ok(());
+        };
+        let generation = members.generation();
+        if generation == self.members().generation() + 1 {
+            if members.encryption_key() != self.members().encryption_key() {
+                return Err(format!("generation {generation} has another encryption key"));
+            }
+            self.generations.push(members.clone());
+            (self.counts.generations, self.counts.blocks) =
+                (generation, founding.stable.checkpoint.position());
+            self.seals.forget_from(self.counts.blocks);
+        }
+        let differs = || format!("node {node} has other members for generation {generation}");
+        (self.members_of(generation)? == members).then_some(()).ok_or_else(differs)
+    }
+
     /// The node may rightly complain of this from now on.
     pub(crate) fn excuse(&mut self, node: NodeId, blow: Blow) {
         self.damage.push((node, blow));
-        self.sizes.suspects.extend((blow == Blow::RollBack).then_some(node));
+        self.suspects.extend((blow == Blow::RollBack).then_some(node));
+    }
+
+    /// It may have said anything.
+    pub(crate) fn is_suspect(&self, node: NodeId) -> bool {
+        self.suspects.contains(&node)
     }
 
     pub(crate) fn has_suffered(&self, node: NodeId, blows: &[Blow]) -> bool {
@@ -152,6 +194,7 @@ impl Checker {
         if self.traitors.contains(&host.node) {
             return Ok(());
         }
+        let life = (life, replica.is_ordering().then(|| replica.members().generation()));
         let compared =
             self.compared.get(&host).filter(|last| last.0 == life).map_or(0, |last| last.1);
         // What it has fetched as state was never in its log.
@@ -169,17 +212,23 @@ impl Checker {
 
     fn check_entry(&mut self, node: NodeId, entry: &Entry) -> Verdict {
         let (id, epoch) = (entry.block().id(), entry.anchor().epoch);
-        if let Some(first) = self.log.insert(id.slot, id.hash) {
+        if let Some(first) = self.log.insert((epoch.generation(), id.slot), id.hash) {
             let differs = || format!("node {node} has a different block at position {}", id.slot);
             return (first == id.hash).then_some(()).ok_or_else(differs);
         }
-        self.seals.note_block(entry.block());
-        self.counts.blocks = self.counts.blocks.max(id.slot);
-        self.counts.recovery_rounds = self.counts.recovery_rounds.max(epoch.number);
+        if epoch.generation() == self.members().generation() {
+            self.seals.note_block(entry.block());
+            self.counts.blocks = self.counts.blocks.max(id.slot);
+            let is_same = Epoch::generation_of(self.epoch) == epoch.generation();
+            let counted = if is_same { Epoch::count_of(self.epoch) } else { 0 };
+            self.counts.recovery_rounds += Epoch::count_of(epoch.number).saturating_sub(counted);
+            self.epoch = self.epoch.max(epoch.number);
+        }
+        let sizes = Sizes::of(self.members_of(epoch.generation())?, &self.suspects);
         let is_final = if id == epoch.root {
-            self.disks.has_ended(epoch.number - 1, &self.sizes)
+            self.disks.has_ended(epoch.number - 1, &sizes)
         } else {
-            self.disks.is_final(id, &self.sizes) || self.disks.has_ended(epoch.number, &self.sizes)
+            self.disks.is_final(id, &sizes) || self.disks.has_ended(epoch.number, &sizes)
         };
         let premature = || format!("node {node} delivered {id:?} while it could still be undone");
         is_final.then_some(()).ok_or_else(premature)
@@ -199,22 +248,36 @@ impl Checker {
                 blocks.iter().try_for_each(|it| self.seals.check_shares(node, it))
             }
             PeerMessage::Stable(stable) => {
-                self.check_proof(node, stable.checkpoint.statement(), &stable.signatures)
+                let (said, generation) =
+                    (stable.checkpoint.statement(), stable.checkpoint.anchor.epoch.generation());
+                // A founding block's is signed by the generation before.
+                let check =
+                    |generation| self.check_proof(node, generation, said, &stable.signatures);
+                check(generation).or_else(|_| check(generation.saturating_sub(1)))
             }
             PeerMessage::Ordering(Message::In(epoch, message)) => {
-                let is_suspect = self.sizes.suspects.contains(&node);
+                let is_suspect = self.suspects.contains(&node);
                 let is_new = is_suspect || self.words.check(node, *epoch, message, &self.disks)?;
                 let mut proofs = proofs::within(*epoch, message).into_iter().filter(|_| is_new);
-                proofs.try_for_each(|(said, signed)| self.check_proof(node, said, signed))
+                proofs.try_for_each(|(said, signed)| {
+                    self.check_proof(node, Epoch::generation_of(*epoch), said, signed)
+                })
             }
             _ => Ok(()),
         }
     }
 
     /// Real signatures are left to the replicas, who would accuse an honest sender of a bad one.
-    fn check_proof(&self, node: NodeId, said: Statement, signed: &Signatures) -> Verdict {
-        let holds = self.members.scheme() != Scheme::Pretend
-            || proofs::holds(&self.members, self.sizes.quorum, said, signed);
+    fn check_proof(
+        &self,
+        node: NodeId,
+        generation: u64,
+        said: Statement,
+        signed: &Signatures,
+    ) -> Verdict {
+        let members = self.members_of(generation)?;
+        let holds = members.scheme() != Scheme::Pretend
+            || proofs::holds(members, Sizes::of(members, &self.suspects).quorum, said, signed);
         holds.then_some(()).ok_or_else(|| format!("node {node} sent a false proof of {said:?}"))
     }
 
@@ -222,7 +285,8 @@ impl Checker {
         if self.traitors.contains(&node) {
             return Ok(());
         }
-        if !self.disks.is_held(answer.bundle, &self.sizes) {
+        // No later generation survives fewer faults than the first.
+        if !self.disks.is_held(answer.bundle, &Sizes::of(&self.generations[0], &self.suspects)) {
             return Err(format!(
                 "node {node} answered bundle {:?} before it was durable",
                 answer.bundle
@@ -244,11 +308,13 @@ impl Checker {
             _ if self.traitors.contains(&node) => true,
             Notice::Fault(fault) => {
                 let is_provable = match &fault.offence {
-                    Offence::Equivocation(proof) => proof.convicts(&self.members, fault.node),
+                    Offence::Equivocation(proof) => {
+                        self.generations.iter().any(|it| proof.convicts(it, fault.node))
+                    }
                     _ => true,
                 };
                 // One that was rolled back is sent answers to what it no longer knows it said.
-                is_provable && [fault.node, node].iter().any(|n| self.sizes.suspects.contains(n))
+                is_provable && [fault.node, node].iter().any(|n| self.suspects.contains(n))
             }
             Notice::Damaged(_) => self.has_suffered(node, &[FlipPage]),
             Notice::Diverged { .. } => self.has_suffered(node, &[Diverge]),

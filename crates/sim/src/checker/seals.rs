@@ -18,7 +18,6 @@ pub(crate) struct Seals {
     pub(crate) stolen: BTreeMap<u16, Secret>,
     /// The honest bundle that each ciphertext was made for.
     originals: BTreeMap<Bytes, Digest>,
-    /// The blocks that have sealed bundles.
     blocks: BTreeMap<u64, Block>,
     /// The number that each session expects, as of the blocks so far.
     sessions: BTreeMap<Session, u64>,
@@ -44,6 +43,7 @@ impl Seals {
     /// Blocks come in the log's order, each once.
     pub(super) fn note_block(&mut self, block: &Block) {
         let time = block.header().time;
+        self.blocks.insert(block.id().slot, block.clone());
         for (index, bundle) in block.bundles().iter().enumerate() {
             let next = self.sessions.entry(bundle.session()).or_default();
             // A bundle whose session ends too far ahead may come again, and run then.
@@ -52,10 +52,16 @@ impl Seals {
             let is_in_turn = is_open && bundle.number() == *next;
             *next += u64::from(is_in_turn);
             if seal::contents(bundle).is_some() {
-                self.blocks.insert(block.id().slot, block.clone());
                 self.in_turn.extend(is_in_turn.then_some((block.id().slot, index)));
             }
         }
+    }
+
+    /// New members order again from here.
+    pub(super) fn forget_from(&mut self, position: u64) {
+        self.blocks.split_off(&position);
+        (self.sessions, self.in_turn) = Default::default();
+        std::mem::take(&mut self.blocks).values().for_each(|block| self.note_block(block));
     }
 
     pub(super) fn check_shares(

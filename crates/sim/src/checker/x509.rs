@@ -131,7 +131,7 @@ fn multiply(a: Number, b: Number, modulus: &Number) -> Number {
 }
 
 /// Whether this is a PKCS#1 v1.5 signature on `digest`, under a 512-bit key with the exponent 65537.
-pub(super) fn verifies(modulus: &[u8], digest: &[u8; 32], signature: &[u8]) -> bool {
+pub(crate) fn verifies(modulus: &[u8], digest: &[u8; 32], signature: &[u8]) -> bool {
     if signature.len() != 64 || signature >= modulus {
         return false;
     }

@@ -20,10 +20,14 @@ use crate::{line::Line, parties::Party, plan::Plan, world::World};
 /// The key is full size, since a settlement under a smaller one would not verify.
 const PRIMES: &str = include_str!("../../../crypto/primes/1024.txt");
 
-/// Adds the arbiter to `genesis`, if the plan has exchanges.
+/// For a key that is only passed on.
+const SMALL_PRIMES: &str = include_str!("../../../crypto/primes/256.txt");
+
+/// Adds the arbiter to `genesis`, if the plan has a use for its key.
 pub(crate) fn found(plan: &Plan, genesis: &mut Genesis) -> Option<(rsa::PublicKey, Vec<KeyShare>)> {
-    plan.exchanges.first()?;
-    let mut lines = PRIMES.lines().filter(|line| !line.starts_with('#'));
+    let primes =
+        plan.exchanges.first().map(|_| PRIMES).or((plan.changes > 0).then_some(SMALL_PRIMES))?;
+    let mut lines = primes.lines().filter(|line| !line.starts_with('#'));
     let [p, q]: [SafePrime; 2] =
         [(); 2].map(|()| lines.next().and_then(|it| it.parse().ok()).expect("a stored prime"));
     let entropy = &mut Entropy::from_seed(

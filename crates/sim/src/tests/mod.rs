@@ -62,7 +62,7 @@ fn random_storms_break_nothing_and_reach_every_fault_adversary_and_rare_branch()
         "{counts:?}"
     );
     assert!(counts.hosted_requests > 0 && counts.copies_outvoted > 0, "{counts:?}");
-    assert!(counts.services_changed > 0, "{counts:?}");
+    assert!(counts.services_changed > 0 && counts.generations > 0, "{counts:?}");
     assert!(counts.certificates > 0 && counts.revocations > 0, "{counts:?}");
     assert!(counts.runs_with_real_signatures > 0 && counts.states_compared > 0, "{counts:?}");
 }
@@ -99,7 +99,7 @@ fn one_traitor_too_many_is_reported() {
 
 #[test]
 fn a_seed_repeats_exactly_and_narration_changes_nothing() {
-    for seed in [0, 1, 2, 8, 13, 14, 16, 22, 28, 68] {
+    for seed in [0, 1, 2, 8, 13, 14, 16, 22, 28, 36, 68] {
         let (mut lines, first) = (0, run(seed, None));
         assert_eq!(first, run(seed, Some(&mut |_| lines += 1)));
         assert!(lines > 0);

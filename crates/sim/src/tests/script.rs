@@ -67,7 +67,7 @@ impl World<'_> {
     }
 
     pub(super) fn notary(&self, node: u16) -> Notary {
-        self.machines[&NodeId(node).into()].setup.notary.clone()
+        self.machines[&NodeId(node).into()].notary.clone()
     }
 
     pub(super) fn footprint(&self, node: u16) -> usize {

@@ -25,7 +25,7 @@ const KNOCK_GAP: Duration = Duration::from_secs(1);
 const KNOCK_PATIENCE: Duration = Duration::from_secs(2);
 
 impl Duties {
-    pub(super) async fn report_silences(
+    pub(in crate::hosting) async fn report_silences(
         &self,
         peers: &BTreeMap<NodeId, Address>,
         mut unlinked: watch::Receiver<Vec<NodeId>>,

@@ -8,13 +8,12 @@ mod webhooks;
 
 use std::{collections::BTreeMap, path::Path, time::Duration};
 
-use quorate_client::{Client, config::Address};
+use quorate_client::Client;
 use quorate_hosting::Details;
 use quorate_protocol::NodeId;
 use quorate_replica::View;
 use quorate_services::hosting::{Card, Hosting, Request, manager::Word, read};
 use tokio::{
-    sync::watch,
     task::{AbortHandle, JoinSet},
     time::{sleep, timeout},
 };
@@ -60,17 +59,8 @@ impl<T: Clone + PartialEq> Tasks<T> {
 }
 
 impl Duties {
-    pub(super) async fn run(
-        &self,
-        folder: &Path,
-        peers: &BTreeMap<NodeId, Address>,
-        unlinked: watch::Receiver<Vec<NodeId>>,
-    ) {
-        tokio::join!(
-            self.report_silences(peers, unlinked),
-            self.report_fitness(folder),
-            self.follow_orders()
-        );
+    pub(super) async fn run(&self, folder: &Path) {
+        tokio::join!(self.report_fitness(folder), self.follow_orders());
     }
 
     /// What fails is said again, since the log then still differs.

@@ -58,7 +58,9 @@ impl Duties {
                 let absent = records.range(..me).filter(|it| it.1.verdict.is_some()).count() as u16;
                 // Node 1 gives way to one that has taken over from it.
                 let has_rival = hooked.senders == 1 && !hooked.posted.is_empty();
-                let turns = (me.0 - absent + u16::from(has_rival)).saturating_sub(hooked.senders);
+                let place = 1 + view.members().ids().filter(|it| *it < me).count() as u16;
+                let turns = (place.saturating_sub(absent) + u16::from(has_rival))
+                    .saturating_sub(hooked.senders);
                 Some((page, if is_sending { 0 } else { turns.into() }))
             };
             let (mut page, turns) = self.window.until(look).await;

@@ -151,7 +151,7 @@ pub(super) fn obey(
         Order::Stand { node, standing } => {
             nodes::stand(context, quorums, node, standing, "by request").map(done)
         }
-        Order::Zone { node, zone } => nodes::label(context, quorums, node, zone).map(done),
+        Order::Zone { node, zone } => nodes::label(context, node, zone).map(done),
         Order::Watch { name, watch } => watches::set(context, name, watch).map(done),
         Order::Hook { name, webhook } => webhooks::set(context, quorums, name, webhook).map(done),
         Order::Hooks => Ok(Outcome::Hooks(read::webhooks(context.view()))),

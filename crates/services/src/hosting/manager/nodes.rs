@@ -2,15 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use quorate_protocol::{NodeId, Quorums};
+use quorate_protocol::{Members, NodeId, Quorums};
 use quorate_replica::{Context, Refusal, View};
 use serde::{Deserialize, Serialize};
 
-use super::{Event, Severity, check_label, history};
+use super::{Event, Severity, check_label, history, watches, webhooks};
 use crate::hosting::{
     code,
     hosted::{Hosted, bump_version},
-    layout::NODES,
+    layout::{self, ABSENCES, NODES},
     read,
 };
 
@@ -67,10 +67,6 @@ pub struct NodeRecord {
     pub silences: Vec<(NodeId, Silence)>,
 }
 
-pub(in crate::hosting) fn all(quorums: Quorums) -> impl Iterator<Item = NodeId> + Clone {
-    (1..).map(NodeId).take(quorums.nodes())
-}
-
 /// As many as can be counted on to speak, which is more than can lie.
 pub(super) fn enough(quorums: Quorums) -> usize {
     (quorums.quorum() - quorums.byzantine()).max(quorums.witnesses())
@@ -84,19 +80,19 @@ pub(in crate::hosting) fn absent(
     let absences = read::absences(view);
     let missed_by =
         |node| absences.iter().filter(|it| it.1.contains(&node)).map(|it| *it.0).collect();
-    let all = all(quorums).map(|node| (node, missed_by(node)));
+    let all = view.members().ids().map(|node| (node, missed_by(node)));
     all.filter(|(_, others): &(_, Vec<_>)| others.len() >= enough(quorums)).collect()
 }
 
 /// Returns whether it has changed.
 fn edit(
     context: &mut Context<'_>,
-    quorums: Quorums,
     node: NodeId,
     change: impl FnOnce(&mut NodeRecord),
 ) -> Result<bool, Refusal> {
-    if all(quorums).all(|it| it != node) {
-        let message = format!("there is no node {}; they are 1 to {}", node.0, quorums.nodes());
+    if context.members().get(node).is_none() {
+        let nodes: Vec<_> = context.members().ids().map(|it| it.to_string()).collect();
+        let message = format!("there is no node {node}; they are {}", nodes.join(", "));
         return Err(Refusal::new(code::NOT_FOUND, message));
     }
     let mut records = read::nodes(context.view());
@@ -117,7 +113,7 @@ pub(super) fn stand(
     standing: Standing,
     why: &str,
 ) -> Result<(), Refusal> {
-    if !edit(context, quorums, node, |it| it.standing = standing)? {
+    if !edit(context, node, |it| it.standing = standing)? {
         return Ok(());
     }
     let event = match standing {
@@ -147,14 +143,13 @@ pub(super) fn stand(
 
 pub(super) fn label(
     context: &mut Context<'_>,
-    quorums: Quorums,
     node: NodeId,
     zone: Option<String>,
 ) -> Result<(), Refusal> {
     zone.iter().try_for_each(|zone| check_label("a zone", zone))?;
     let detail =
         zone.as_ref().map_or("it is in no zone".into(), |zone| format!("it is in the zone {zone}"));
-    match edit(context, quorums, node, |it| it.zone = zone)? {
+    match edit(context, node, |it| it.zone = zone)? {
         true => history::record(context, Event::new(Severity::Info, "zoned", detail).on(node)),
         false => Ok(()),
     }
@@ -170,7 +165,7 @@ pub(super) fn note_fitness(
     let before = read::nodes(context.view()).remove(&node).unwrap_or_default().lacks;
     let is_news = |id: &u64| before.contains(id) != lacks.contains(id);
     let affected: Vec<_> = read::ids(context.view()).into_iter().filter(is_news).collect();
-    edit(context, quorums, node, |it| (it.load, it.lacks) = (load, lacks))?;
+    edit(context, node, |it| (it.load, it.lacks) = (load, lacks))?;
     affected
         .into_iter()
         .try_for_each(|id| Hosted::with(context, quorums, id, |it| it.steer().map(drop)))
@@ -182,18 +177,17 @@ pub(super) fn note_silences(
     node: NodeId,
     silences: Vec<(NodeId, Silence)>,
 ) -> Result<(), Refusal> {
-    edit(context, quorums, node, |it| it.silences = silences)?;
+    edit(context, node, |it| it.silences = silences)?;
     give_verdicts(context, quorums)
 }
 
 /// What a node found at an address says nothing of the next time that its link there breaks.
 pub(in crate::hosting) fn forget_silences(
     context: &mut Context<'_>,
-    quorums: Quorums,
     node: NodeId,
     relinked: &[NodeId],
 ) -> Result<(), Refusal> {
-    edit(context, quorums, node, |it| it.silences.retain(|it| !relinked.contains(&it.0))).map(drop)
+    edit(context, node, |it| it.silences.retain(|it| !relinked.contains(&it.0))).map(drop)
 }
 
 /// A verdict needs both that the node is absent, and witnesses who find the same at its address.
@@ -202,7 +196,7 @@ pub(in crate::hosting) fn give_verdicts(
     quorums: Quorums,
 ) -> Result<(), Refusal> {
     let (records, absent) = (read::nodes(context.view()), absent(context.view(), quorums));
-    for node in all(quorums) {
+    for node in context.members().ids() {
         let before = records.get(&node).and_then(|it| it.verdict);
         let witnesses = |silence| -> Vec<NodeId> {
             let finds = |it: &(&NodeId, &NodeRecord)| it.1.silences.contains(&(node, silence));
@@ -218,7 +212,7 @@ pub(in crate::hosting) fn give_verdicts(
             before.into_iter().chain([Silence::Refuses, Silence::Unreachable, Silence::Accepts]);
         let mut agreed = agreed.filter(|it| witnesses(*it).len() >= quorums.witnesses());
         let verdict = agreed.next().or(before).filter(|_| absent.contains_key(&node));
-        if edit(context, quorums, node, |it| it.verdict = verdict)? {
+        if edit(context, node, |it| it.verdict = verdict)? {
             let event = match verdict {
                 Some(it) => {
                     Event::new(Severity::Critical, it.kind(), it.evidence()).seen_by(witnesses(it))
@@ -234,4 +228,40 @@ pub(in crate::hosting) fn give_verdicts(
         }
     }
     Ok(())
+}
+
+/// Forgets the nodes that are no longer members, and what they have said, and moves their copies.
+pub(in crate::hosting) fn succeed(
+    context: &mut Context<'_>,
+    former: &Members,
+) -> Result<(), Refusal> {
+    let (members, is_unused) = (context.members(), read::version(context.view()) == 0);
+    if is_unused || members.ids().eq(former.ids()) && members.quorums() == former.quorums() {
+        return Ok(());
+    }
+    let (quorums, stays) = (members.quorums(), |node: &NodeId| members.get(*node).is_some());
+    let (mut records, mut absences) = (read::nodes(context.view()), read::absences(context.view()));
+    records.retain(|node, _| stays(node));
+    absences.retain(|node, _| stays(node));
+    context.save(NODES, &records);
+    context.save(ABSENCES, &absences);
+    let nodes: Vec<_> = members.ids().map(|it| it.to_string()).collect();
+    let detail = format!("the members are now the nodes {}", nodes.join(", "));
+    history::record(context, Event::new(Severity::Info, "members", detail))?;
+    webhooks::recount(context);
+    watches::recount(context, quorums)?;
+    give_verdicts(context, quorums)?;
+    for id in read::ids(context.view()) {
+        Hosted::with(context, quorums, id, |hosted| {
+            for node in former.ids().filter(|it| !stays(it)) {
+                let audits = hosted.context.scan(&layout::audits(id, node), &[]).take(256);
+                audits.collect::<Vec<_>>().iter().for_each(|it| hosted.context.delete(&it.0));
+                if hosted.roster()?.seats.iter().any(|seat| seat.node == node) {
+                    hosted.unseat(node, None)?;
+                }
+            }
+            hosted.steer().map(drop)
+        })?;
+    }
+    bump_version(context).map(drop)
 }

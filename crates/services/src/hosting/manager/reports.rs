@@ -82,7 +82,7 @@ pub(super) fn receive(
         .into_iter()
         .try_for_each(|name| check_label("a report's source or kind", name))?;
     let named = service.as_deref().map(|name| directory::id_of(context, name)).transpose()?;
-    if let Some(node) = node.filter(|node| nodes::all(quorums).all(|it| it != *node)) {
+    if let Some(node) = node.filter(|node| context.members().get(*node).is_none()) {
         return Err(Refusal::new(code::NOT_FOUND, format!("there is no node {}", node.0)));
     }
     let fits = |rule: &Rule| {

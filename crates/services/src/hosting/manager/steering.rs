@@ -12,7 +12,7 @@ use quorate_replica::Refusal;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Contract, Event, Severity, Standing, nodes,
+    Contract, Event, Severity, Standing,
     requirements::{Strength, strongest},
     timing::Pace,
     transitions::Transition,
@@ -223,7 +223,7 @@ impl Hosted<'_, '_> {
         let is_active =
             |node: &NodeId| records.get(node).is_none_or(|it| it.standing == Standing::Active);
         let (mut rules, usable) =
-            (self.spec()?.rules, nodes::all(self.quorums).filter(is_active).count());
+            (self.spec()?.rules, self.context.members().ids().filter(is_active).count());
         (rules.wrong, rules.crashes) = strongest(rules, &plan.contracts, usable);
         // A copy that rests could not be compared.
         if rules.wrong > 0 && !rules.style.votes()

@@ -95,6 +95,7 @@ pub(in crate::hosting) fn recount(
     quorums: Quorums,
 ) -> Result<(), Refusal> {
     for (name, mut watched) in read::watches(context.view()) {
+        watched.sights.retain(|node, _| context.members().get(*node).is_some());
         for sight in [Sight::Up, Sight::Slow, Sight::Down] {
             weigh(
                 context,

@@ -88,3 +88,15 @@ pub(super) fn note(
     context.save(key(name), &hooked);
     Ok(())
 }
+
+/// After the members have changed.
+pub(super) fn recount(context: &mut Context<'_>) {
+    let members = context.members();
+    for (name, mut hooked) in read::webhooks(context.view()) {
+        hooked.posted.retain(|node, _| members.get(*node).is_some());
+        if hooked.webhook.is_redundant {
+            hooked.senders = members.quorums().witnesses() as u16;
+        }
+        context.save(key(&name), &hooked);
+    }
+}

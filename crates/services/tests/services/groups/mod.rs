@@ -44,7 +44,7 @@ fn from(member: MemberId) -> Origin {
 
 impl Rig {
     fn new() -> Self {
-        Self(with_nodes(Groups(Quorums::new(4, 1, 0).unwrap()), |_| ()))
+        Self(with_nodes(Groups, |_| ()))
     }
 
     fn call(&mut self, request: Request) -> Response {

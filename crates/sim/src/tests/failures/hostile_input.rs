@@ -60,7 +60,7 @@ fn f11_thousands_of_variants_of_one_slot_take_no_room_and_unasked_answers_do_no_
         world.pass(ms(1))?;
         let bursts = [0..1000, 1000..2000].map(|range| range.flat_map(messages).collect()).into();
         world.flood(NodeId(2).into(), bursts, |replica, now, m| {
-            replica.handle_peer(now, NodeId(1), m)
+            replica.handle_peer(now, NodeId(1), 0, m)
         })?;
         assert!(matches!(world.node(2).faults[0].offence, Offence::Equivocation(_)));
         world.serve(20)

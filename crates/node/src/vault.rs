@@ -1,0 +1,122 @@
+//! The files that change with each generation: a node's secrets, and the lineage.
+
+use std::{
+    fs::{self, OpenOptions},
+    io::{self, ErrorKind, Write},
+    path::{Path, PathBuf},
+};
+
+use quorate_client::{config::Cluster, files};
+use quorate_crypto::Digest;
+use quorate_protocol::codec;
+use quorate_replica::{
+    Genesis,
+    cluster::{Keyring, Lineage, Vault},
+    state::StorageError,
+};
+
+use crate::{
+    NodeError,
+    folder::{self, KEYS_FILE, LINEAGE_FILE},
+    genesis, keys_file,
+    office::random,
+};
+
+const LINEAGE_MAGIC: &[u8] = b"quorate lineage 1\n";
+
+/// What a node's folder says of who it is, and among whom.
+#[derive(Debug)]
+pub(crate) struct Identity {
+    /// As of the last generation in which it has ordered.
+    pub(crate) cluster: Cluster,
+    pub(crate) genesis: Genesis,
+    pub(crate) keyring: Keyring,
+    pub(crate) lineage: Lineage,
+}
+
+impl Identity {
+    pub(crate) fn read(folder: &Path) -> Result<Self, NodeError> {
+        let cluster = folder::read_cluster(folder)?;
+        let genesis = genesis::read(folder, &cluster.members)?;
+        let keyring = keys_file::read(&folder.join(KEYS_FILE), &cluster.members, &genesis)?;
+        let lineage = read_lineage(folder, cluster.members.generation())?;
+        Ok(Self { cluster, genesis, keyring, lineage })
+    }
+
+    /// As of the latest generation that it knows of.
+    pub(crate) fn latest(&self) -> Cluster {
+        let mut cluster = self.cluster.clone();
+        cluster.follow(self.lineage.after(0));
+        cluster
+    }
+}
+
+fn lineage_bytes(lineage: &Lineage) -> Vec<u8> {
+    let bytes = codec::encode(lineage);
+    [LINEAGE_MAGIC, &Digest::of("quorate/1 lineage file", &bytes).0, &bytes].concat()
+}
+
+/// It must reach `generation`.
+fn read_lineage(folder: &Path, generation: u64) -> Result<Lineage, NodeError> {
+    let path = folder.join(LINEAGE_FILE);
+    let lineage = match fs::read(&path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Some(Lineage::default()),
+        Err(error) => return Err(NodeError::at(&path, format!("cannot read it: {error}"))),
+        Ok(bytes) => {
+            let lineage =
+                bytes.get(LINEAGE_MAGIC.len() + 32..).and_then(|it| codec::decode(it).ok());
+            lineage.filter(|it| lineage_bytes(it) == bytes)
+        }
+    };
+    let reaches = |it: &Lineage| it.last().map_or(0, |last| last.generation()) >= generation;
+    let cause =
+        "it is missing, damaged or of a newer format; copy it from another node of this cluster";
+    lineage.filter(reaches).ok_or_else(|| NodeError::at(&path, cause))
+}
+
+#[derive(Debug)]
+pub(crate) struct FileVault {
+    pub(crate) folder: PathBuf,
+}
+
+impl FileVault {
+    pub(crate) fn write(&self, keyring: &Keyring, lineage: &Lineage) -> io::Result<()> {
+        let (path, bytes) = (self.folder.join(LINEAGE_FILE), lineage_bytes(lineage));
+        if lineage.last().is_some() && fs::read(&path).ok().as_ref() != Some(&bytes) {
+            replace_and_erase(&path, &bytes)?;
+        }
+        replace_and_erase(&self.folder.join(KEYS_FILE), keys_file::text(keyring).as_bytes())
+    }
+}
+
+impl Vault for FileVault {
+    fn keep(&self, keyring: &Keyring, lineage: &Lineage) -> Result<(), StorageError> {
+        self.write(keyring, lineage).map_err(|error| match folder::is_full(&error) {
+            true => StorageError::Full,
+            false => StorageError::Failed(format!("cannot write {KEYS_FILE}: {error}")),
+        })
+    }
+
+    fn random(&self) -> [u8; 32] {
+        random()
+    }
+}
+
+/// Durably. The old contents are then overwritten, which reaches the disk's old blocks on a file
+/// system that writes in place.
+pub(crate) fn replace_and_erase(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let (draft, old) = (path.with_extension("new"), OpenOptions::new().write(true).open(path));
+    folder::remove_if_there(&draft)?;
+    files::write_private(&draft, bytes)?;
+    fs::rename(&draft, path)?;
+    path.parent().map_or(Ok(()), folder::sync)?;
+    let erase = |mut old: fs::File| {
+        use std::os::unix::fs::MetadataExt;
+        // Under another name it is somebody's copy, and not ours to destroy.
+        let length = old.metadata().map(|it| if it.nlink() == 0 { it.len() } else { 0 })?;
+        old.write_all(&vec![0; length as usize]).and_then(|()| old.sync_data())
+    };
+    // The new one is in force, whatever becomes of this.
+    drop(old.and_then(erase));
+    Ok(())
+}

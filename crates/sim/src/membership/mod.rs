@@ -1,0 +1,124 @@
+//! Changes of members in a run: an `operator` asks for them, and `keys` checks what they leave behind.
+//!
+//! Each newcomer's machine runs from the start, as a stranger that nobody has a link to until it has joined.
+
+mod keys;
+mod operator;
+
+use std::{collections::BTreeMap, time::Duration};
+
+use operator::{Joiner, Newcomer, Operator};
+use quorate_crypto::{Entropy, SecretKey, rsa};
+use quorate_protocol::NodeId;
+use quorate_replica::{
+    Genesis, PeerMessage,
+    cluster::{self, Keyring},
+};
+
+use crate::{
+    checker::Verdict,
+    line::Line,
+    machine::{Host, Machine},
+    parties::Party,
+    world::World,
+};
+
+const NEWCOMERS: usize = 3;
+
+/// What is kept in a run whose members change.
+#[derive(Debug)]
+pub(crate) struct Membership {
+    /// As it was first dealt.
+    key: rsa::PublicKey,
+    /// The last generation whose shares have been counted.
+    counted: u64,
+}
+
+impl World<'_> {
+    pub(crate) fn gather_membership(&mut self, key: rsa::PublicKey, administrator: &SecretKey) {
+        let mut entropy = Entropy::from_seed(std::array::from_fn(|_| self.rng.u8(..)));
+        let mut newcomers = Vec::new();
+        for id in (1..).skip(self.plan.quorums.nodes()).take(NEWCOMERS).map(NodeId) {
+            let [own, token] =
+                [(); 2].map(|()| SecretKey::generate(&mut entropy).under(self.members.scheme()));
+            let newcomer = Newcomer::new(id, &own, &token);
+            let machine = Machine::new(
+                &self.plan,
+                &self.members,
+                Keyring::new(id, own),
+                &Genesis::unknown(),
+                &mut self.rng,
+            );
+            self.machines.insert(id.into(), machine);
+            let joiner =
+                Joiner::new(newcomer.clone(), Line::new(&self.members, token, &mut self.rng));
+            self.admit_party(Party::Guest(Box::new(joiner)));
+            newcomers.push(newcomer);
+        }
+        let line = Line::new(&self.members, administrator.clone(), &mut self.rng);
+        let operator = Operator::new(&self.plan, newcomers, line, self.rng.fork());
+        self.admit_party(Party::Guest(Box::new(operator)));
+        self.membership = Some(Membership { key, counted: 0 });
+    }
+
+    pub(crate) fn has_contact(&self, host: Host, node: NodeId) -> bool {
+        self.membership.is_none() || self.machines[&host].contacts.contains_key(&node)
+    }
+
+    /// A link needs each end to know the other's present key. A lineage proves itself, and needs none.
+    pub(crate) fn are_linked(&self, host: Host, from: NodeId, message: &PeerMessage) -> bool {
+        let knows = |one: Host, other: Host| {
+            self.machines[&one].contacts.get(&other.node)
+                == Some(&self.machines[&other].safe.open().keyring.key.public())
+        };
+        self.membership.is_none()
+            || matches!(message, PeerMessage::Lineage(_))
+            || knows(host, from.into()) && knows(from.into(), host)
+    }
+
+    /// When a link cannot be made, each end asks the other who the members are, as anyone may.
+    pub(crate) fn answer_enquiry(&mut self, host: Host, peer: NodeId, generation: u64) {
+        let known = self.machines[&host].generation();
+        let (from, to, after) = if known > generation {
+            (host, peer, generation)
+        } else {
+            (peer.into(), host.node, known)
+        };
+        let news = self.machines[&from].replica.as_ref().map(|it| it.lineage().page_after(after));
+        if let Some(news) = news.filter(|it| !it.is_empty()) {
+            self.slip(from.node, to, &PeerMessage::Lineage(news).into(), Duration::from_millis(20));
+        }
+    }
+
+    /// Returns those that are new, or have new keys.
+    pub(crate) fn note_contacts(&mut self, host: Host) -> Vec<NodeId> {
+        let machine = self.machines.get_mut(&host).expect("a member");
+        let Some(replica) = machine.replica.as_ref().filter(|_| self.membership.is_some()) else {
+            return Vec::new();
+        };
+        let contacts: BTreeMap<_, _> =
+            replica.contacts().into_iter().map(|(node, it)| (node, it.key)).collect();
+        let old = std::mem::replace(&mut machine.contacts, contacts);
+        machine
+            .contacts
+            .iter()
+            .filter(|(node, key)| old.get(node) != Some(key))
+            .map(|it| *it.0)
+            .collect()
+    }
+
+    /// After each of a host's turns.
+    pub(crate) fn review_membership(&mut self, host: Host) -> Verdict {
+        let machine = self.machines.get_mut(&host).expect("a member");
+        let Some(replica) = machine.replica.as_mut().filter(|_| self.membership.is_some()) else {
+            return Ok(());
+        };
+        if !replica.take_changed(cluster::NAME) {
+            return Ok(());
+        } else if replica.is_ordering() {
+            machine.notary = replica.keyring().notary(replica.members());
+        }
+        self.note_contacts(host).into_iter().for_each(|peer| self.link_up(host, peer.into()));
+        self.check_shares(host)
+    }
+}

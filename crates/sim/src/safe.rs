@@ -1,0 +1,59 @@
+//! Where a machine keeps its keys. It is full, or fails, when the machine's disk is or does.
+
+use std::{
+    fmt,
+    sync::{Arc, Mutex, MutexGuard},
+};
+
+use quorate_crypto::Entropy;
+use quorate_replica::{
+    cluster::{Keyring, Lineage, Vault},
+    state::{Change, Storage, StorageError},
+};
+
+use crate::disk::Volume;
+
+pub(crate) struct Contents {
+    pub(crate) keyring: Keyring,
+    pub(crate) lineage: Lineage,
+    pub(crate) volume: Arc<Volume>,
+    pub(crate) entropy: Entropy,
+}
+
+pub(crate) struct Safe(Mutex<Contents>);
+
+/// Says nothing of its contents, which are no part of a replica's memory.
+impl fmt::Debug for Safe {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Safe")
+    }
+}
+
+impl Safe {
+    pub(crate) fn new(keyring: Keyring) -> Self {
+        let (lineage, volume) = Default::default();
+        Self(Mutex::new(Contents {
+            keyring,
+            lineage,
+            volume,
+            entropy: Entropy::from_seed([0; 32]),
+        }))
+    }
+
+    pub(crate) fn open(&self) -> MutexGuard<'_, Contents> {
+        self.0.lock().expect("a panic ends the run")
+    }
+}
+
+impl Vault for Safe {
+    fn keep(&self, keyring: &Keyring, lineage: &Lineage) -> Result<(), StorageError> {
+        let mut contents = self.open();
+        contents.volume.commit(Change::default())?;
+        (contents.keyring, contents.lineage) = (keyring.clone(), lineage.clone());
+        Ok(())
+    }
+
+    fn random(&self) -> [u8; 32] {
+        self.open().entropy.bytes()
+    }
+}
