@@ -43,13 +43,13 @@ impl Shares {
         endowments: &[Endowment],
     ) -> Option<BTreeMap<Digest, KeyShare>> {
         let checked = |(name, share): (KeyName, &KeyShare)| {
-            let key = SIGNING_KEYS.key(&(name as u8));
+            let key = SIGNING_KEYS.key(&name.0);
             let row =
                 endowments.iter().find(|row| row.service == Authority::NAME && row.key == key);
             let key = row.and_then(|row| codec::decode::<rsa::PublicKey>(&row.value).ok());
             key.filter(|key| key.fits(node.0, share)).map(|key| (key.sharing(), share.clone()))
         };
-        [(KeyName::Root, &self.root), (KeyName::Issuing, &self.issuing)]
+        [(KeyName::ROOT, &self.root), (KeyName::FIRST, &self.issuing)]
             .into_iter()
             .map(checked)
             .collect()
@@ -118,15 +118,19 @@ pub fn found(
     let words = |error: quorate_pki::Error| error.to_string();
     let (root, root_der) =
         certify(None, &root_key, &format!("{name} Root CA"), ROOT_LIFETIME).map_err(words)?;
-    let (issuing, issuing_der) =
-        certify(Some(&root), &issuing_key, &charter.intermediate_name(), INTERMEDIATE_LIFETIME)
-            .map_err(words)?;
+    let (issuing, issuing_der) = certify(
+        Some(&root),
+        &issuing_key,
+        &charter.intermediate_name(KeyName::FIRST),
+        INTERMEDIATE_LIFETIME,
+    )
+    .map_err(words)?;
 
     let endowments = vec![
         endow(&CHARTER, (), &charter),
         endow(&POLICY, (), &policy),
-        endow(&SIGNING_KEYS, KeyName::Root as u8, &root_key),
-        endow(&SIGNING_KEYS, KeyName::Issuing as u8, &issuing_key),
+        endow(&SIGNING_KEYS, KeyName::ROOT.0, &root_key),
+        endow(&SIGNING_KEYS, KeyName::FIRST.0, &issuing_key),
         endow(&ISSUERS, 0, &root),
         endow(&ISSUERS, 1, &issuing),
         endow(&CHAINS, 0, &vec![root_der.clone().into()]),
@@ -135,6 +139,11 @@ pub fn found(
     let shares = root_shares.into_iter().zip(issuing_shares);
     let shares = shares.map(|(root, issuing)| Shares { root, issuing }).collect();
     Ok(Founding { endowments, shares, root: root_der })
+}
+
+/// A further issuing key, for an authority that has so many keys. It is used once it is certified.
+pub fn next_issuing_key(keys: u8, key: &rsa::PublicKey) -> Endowment {
+    endow(&SIGNING_KEYS, keys, key)
 }
 
 fn endow<K: Key, V: Serialize + DeserializeOwned>(

@@ -52,6 +52,7 @@ pub(crate) enum Space {
     Validations = 36,
     AuditExtent = 37,
     LastSpecimen = 38,
+    IssuerKeys = 39,
 }
 
 /// Encodes to a fixed length, in an order that follows the value's.

@@ -9,7 +9,10 @@ use quorate_replica::cluster::Succession;
 use serde::Deserialize;
 use zeroize::Zeroizing;
 
-use crate::files::{self, ConfigError, FORMAT, Parsed};
+use crate::{
+    files::{self, ConfigError, FORMAT, Parsed},
+    locking,
+};
 
 /// The members, and where they are. Nothing here is secret.
 #[derive(Clone, Debug, Deserialize)]
@@ -97,7 +100,7 @@ impl Cluster {
 
     /// Brings the `[cluster]` table at the end of a file up to date, and leaves the rest as it is.
     pub fn update_file(&self, path: &Path) -> Result<(), ConfigError> {
-        let (old, text) = (Self::read(path)?, files::read_text(path)?);
+        let old = Self::read(path)?;
         if old.members.cluster() != self.members.cluster()
             || old.members.generation() >= self.members.generation()
         {
@@ -105,14 +108,16 @@ impl Cluster {
         }
         let mut addresses = self.addresses.clone();
         addresses.extend(old.addresses);
+        Self { addresses, ..self.clone() }.put_in(path)
+    }
+
+    /// Makes this the `[cluster]` table at the end of a file.
+    pub fn put_in(&self, path: &Path) -> Result<(), ConfigError> {
+        let text = files::read_text(path)?;
         let start = text.find("\n[cluster]").filter(|at| !text[*at..].contains("[credential]"));
         let start =
             start.ok_or_else(|| ConfigError::new(path, "[cluster] is not its last table"))?;
-        let text = Zeroizing::new(format!(
-            "{}\n{}",
-            &text[..start],
-            Self { addresses, ..self.clone() }.to_toml()
-        ));
+        let text = Zeroizing::new(format!("{}\n{}", &text[..start], self.to_toml()));
         files::rewrite(path, &text)
             .map_err(|error| ConfigError::new(path, format!("cannot write it: {error}")))
     }
@@ -162,12 +167,17 @@ impl ClientConfig {
         #[derive(Deserialize)]
         #[serde(deny_unknown_fields)]
         struct CredentialTable {
-            secret: Parsed<SecretKey>,
+            secret: String,
         }
 
         let file: ClientFile =
             files::read_toml(path, "the client.toml that `quorate init` or `quorate dev` wrote")?;
-        Ok(Self { cluster: file.cluster, secret: file.credential.secret.0 })
+        let (secret, _) = locking::load(&Zeroizing::new(file.credential.secret))
+            .map_err(|cause| ConfigError::new(path, cause))?;
+        let secret = locking::store(&secret, None)
+            .parse()
+            .map_err(|_| ConfigError::new(path, "the secret is damaged"))?;
+        Ok(Self { cluster: file.cluster, secret })
     }
 
     pub fn to_toml(&self) -> Zeroizing<String> {

@@ -19,6 +19,7 @@ pub mod follow;
 pub mod group;
 mod hosted;
 pub mod link;
+pub mod locking;
 pub mod manager;
 pub mod pubsub;
 mod status;

@@ -98,6 +98,8 @@ pub struct NodeSummary {
     pub shed: u64,
     /// Why it is unreachable, or why it is behind and casts no votes.
     pub detail: Option<String>,
+    /// The version of its program.
+    pub release: Option<String>,
     /// Nodes with the same label may fail together.
     pub zone: Option<String>,
     /// Whether it may run copies: `active`, `drained` or `barred`.
@@ -167,6 +169,7 @@ impl NodeSummary {
             checkpoint: status.map_or(0, |status| status.checkpoint.0),
             state_hash: status.map(|status| status.checkpoint.1.to_string()),
             shed: status.map_or(0, |status| status.shed),
+            release: status.map(|status| status.release.chars().take(32).collect()),
             zone: None,
             standing: "active",
             verdict: None,
@@ -360,6 +363,7 @@ mod tests {
             hearsay: vec![],
             directories: vec!["https://true.test".into()],
             has_hosted: false,
+            release: String::new(),
         }
     }
 

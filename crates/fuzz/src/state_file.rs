@@ -47,7 +47,7 @@ struct Good {
     landmarks: Vec<usize>,
 }
 
-const SALT: Digest = Digest([1; 32]);
+const SALT: Digest = Digest(*b"a salt that has no repeated runs");
 
 static GOOD: LazyLock<Good> = LazyLock::new(|| {
     let page = |index: u32| {

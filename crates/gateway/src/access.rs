@@ -12,8 +12,9 @@ use std::{fmt, net::IpAddr, path::Path};
 
 use axum::http::{HeaderMap, StatusCode, header, uri::Authority};
 use quorate_client::{ConfigError, files};
+use quorate_crypto::SecretKey;
 
-use crate::problem::Problem;
+use crate::{Options, TOKEN_PREFIX, problem::Problem};
 
 const MIN_TOKEN_BYTES: usize = 16;
 /// Orchestrators probe these without credentials, and the dashboard must load before it can ask for any.
@@ -37,13 +38,11 @@ impl Token {
         }
         Ok(Self(blake3::hash(token)))
     }
+}
 
-    fn is_in(&self, headers: &HeaderMap) -> bool {
-        let sent = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
-        sent.and_then(|sent| sent.split_once(' ')).is_some_and(|(scheme, token)| {
-            scheme.eq_ignore_ascii_case("bearer") && blake3::hash(token.trim().as_bytes()) == self.0
-        })
-    }
+fn bearer(headers: &HeaderMap) -> Option<&str> {
+    let (scheme, token) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then_some(token.trim())
 }
 
 impl fmt::Debug for Token {
@@ -52,7 +51,12 @@ impl fmt::Debug for Token {
     }
 }
 
-pub(crate) fn admit(token: Option<&Token>, path: &str, headers: &HeaderMap) -> Result<(), Problem> {
+/// Returns the caller's own credential, if it is to have that and not the gateway's.
+pub(crate) fn admit(
+    options: &Options,
+    path: &str,
+    headers: &HeaderMap,
+) -> Result<Option<SecretKey>, Problem> {
     // A header that is not text stands as an empty one, which passes no check.
     let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
     let host = text("host");
@@ -66,20 +70,22 @@ pub(crate) fn admit(token: Option<&Token>, path: &str, headers: &HeaderMap) -> R
         let detail = "the gateway does not serve requests that another site's page makes";
         return Err(Problem::new(StatusCode::FORBIDDEN, "cross-site", detail));
     }
-    match token {
-        None if !host.is_none_or(is_immune_to_rebinding) => {
+    let own = bearer(headers)
+        .filter(|_| options.takes_credentials)
+        .and_then(|it| it.strip_prefix(TOKEN_PREFIX)?.parse().ok());
+    let is_shared =
+        |sent: &str| options.token.as_ref().is_some_and(|it| blake3::hash(sent.as_bytes()) == it.0);
+    match options.is_guarded() {
+        false if !host.is_none_or(is_immune_to_rebinding) => {
             let detail = "a gateway without a token must be called as localhost, or by its address";
             Err(Problem::new(StatusCode::FORBIDDEN, "unknown-host", detail))
         }
-        Some(token)
-            if !OPEN_PATHS.contains(&path)
-                && !path.starts_with("/assets/")
-                && !token.is_in(headers) =>
-        {
-            let detail = "send the gateway's token, as `Authorization: Bearer TOKEN`";
+        _ if OPEN_PATHS.contains(&path) || path.starts_with("/assets/") => Ok(None),
+        true if own.is_none() && !bearer(headers).is_some_and(is_shared) => {
+            let detail = "send a token for this gateway, as `Authorization: Bearer TOKEN`";
             Err(Problem::new(StatusCode::UNAUTHORIZED, "unauthorized", detail))
         }
-        _ => Ok(()),
+        _ => Ok(own),
     }
 }
 
@@ -97,7 +103,8 @@ mod tests {
 
     fn status(token: Option<&Token>, path: &str, headers: &[(&'static str, &str)]) -> u16 {
         let headers = headers.iter().map(|(k, v)| (k.parse().unwrap(), v.parse().unwrap()));
-        admit(token, path, &headers.collect()).map_or_else(|problem| problem.status(), |()| 200)
+        let options = Options { token: token.cloned(), ..Options::default() };
+        admit(&options, path, &headers.collect()).map_or_else(|problem| problem.status(), |_| 200)
     }
 
     #[test]

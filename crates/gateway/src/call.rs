@@ -64,6 +64,11 @@ impl Call {
         }
     }
 
+    /// Under the caller's own credential, if it has brought one.
+    pub(crate) fn caller(&self) -> &Client {
+        self.head.extensions.get().unwrap_or(&self.shared.client)
+    }
+
     pub(crate) fn store(&mut self) -> Result<Store, Problem> {
         Ok(self.client()?.store())
     }
@@ -86,7 +91,7 @@ impl Call {
         {
             options = options.idempotency_key(unquote(key));
         }
-        Ok(self.shared.client.with(options))
+        Ok(self.caller().with(options))
     }
 
     /// The whole body. One that is declared too long is refused before any of it is asked for.
@@ -124,13 +129,13 @@ impl Call {
 
     /// Any user of the machine can call a gateway that has no token, which is not enough to bar a node.
     pub(crate) fn may_control(&self) -> Result<(), Problem> {
-        if self.shared.options.token.is_some() || self.shared.client.is_dev() {
+        if self.shared.options.is_guarded() || self.shared.client.is_dev() {
             return Ok(());
         }
         Err(Problem::new(
             StatusCode::FORBIDDEN,
             "needs-token",
-            "this needs a gateway that was started with --token-file",
+            "this needs a gateway that was started with --token-file or --credentials",
         ))
     }
 

@@ -1,7 +1,7 @@
 //! The HTTP gateway: it speaks HTTP to a program beside it, and does the believing for it.
 //!
 //! A gateway holds no state, so there can be any number and a retry may go to any of them. Its
-//! callers trust it, and it lends its credential to every caller that it admits.
+//! callers trust it, and it lends its credential to those that it admits, unless they bring their own.
 //!
 //! A request passes through `server` (connections and their time limits), `access` (who is
 //! admitted) and `call` (headers and body), with its `query`, to one of the `routes`. Every error on the way is a
@@ -10,6 +10,7 @@
 mod access;
 mod budget;
 mod call;
+mod callers;
 mod hosted;
 pub mod json;
 mod lines;
@@ -18,20 +19,23 @@ mod problem;
 mod query;
 mod routes;
 mod server;
+mod tls;
 mod traffic;
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 pub use access::Token;
+pub use callers::TOKEN_PREFIX;
 pub use hosted::Offers;
 use quorate_client::Client;
+pub use tls::Tls;
 use tokio::{
     net::TcpListener,
     sync::{Semaphore, mpsc, oneshot, watch},
     task::JoinSet,
 };
 
-use crate::{budget::Budget, hosted::Switchboard, metrics::Metrics};
+use crate::{budget::Budget, callers::Callers, hosted::Switchboard, metrics::Metrics};
 
 /// Watches and waits for locks may take half of the connections, and no more.
 const MAX_WAITERS: usize = server::MAX_CONNECTIONS / 2;
@@ -43,6 +47,8 @@ const BODY_BYTES: usize = 128 << 20;
 pub struct Options {
     timeout: Duration,
     token: Option<Token>,
+    takes_credentials: bool,
+    tls: Option<Tls>,
     offers: Offers,
     pranks: Option<Pranks>,
 }
@@ -62,6 +68,8 @@ impl Default for Options {
         Self {
             timeout: Duration::from_secs(5),
             token: None,
+            takes_credentials: false,
+            tls: None,
             offers: Offers::default(),
             pranks: None,
         }
@@ -81,6 +89,24 @@ impl Options {
     pub fn token(mut self, token: Token) -> Self {
         self.token = Some(token);
         self
+    }
+
+    /// Admits callers that send a credential of the cluster's as their token, with that credential's rights.
+    #[must_use]
+    pub fn credentials(mut self) -> Self {
+        self.takes_credentials = true;
+        self
+    }
+
+    /// Serves HTTPS, and no plain HTTP.
+    #[must_use]
+    pub fn tls(mut self, tls: Tls) -> Self {
+        self.tls = Some(tls);
+        self
+    }
+
+    fn is_guarded(&self) -> bool {
+        self.token.is_some() || self.takes_credentials
     }
 
     /// Where and to whom hosted services are offered. By default each is where its file says, if
@@ -107,10 +133,10 @@ pub enum BindError {
     /// Something else has the address.
     #[error("cannot listen on {0}: the port is in use; stop what has it, or choose another")]
     InUse(SocketAddr),
-    /// The address is not a loopback one, and there is no token.
+    /// The address is not a loopback one, and callers are not both authenticated and under TLS.
     #[error(
-        "{0} is beyond loopback, where anyone could use this gateway's credential; give it a \
-         token with --token-file, or listen on 127.0.0.1"
+        "{0} is beyond loopback, where anyone could use this gateway's credential; give it \
+         --https, and --credentials or --token-file, or listen on 127.0.0.1"
     )]
     Unprotected(SocketAddr),
     /// The system refused.
@@ -133,6 +159,7 @@ pub struct Gateway {
 struct Shared {
     client: Client,
     options: Options,
+    callers: Callers,
     metrics: Metrics,
     hosted: Arc<Switchboard>,
     bodies: Budget,
@@ -152,13 +179,14 @@ impl Gateway {
         Self::bind_with(client, address, Options::default()).await
     }
 
-    /// Listens on `address`. Beyond loopback, the options must have a token.
+    /// Listens on `address`. Beyond loopback, the options must have TLS, and a token or credentials.
     pub async fn bind_with(
         client: Client,
         address: SocketAddr,
         options: Options,
     ) -> Result<Self, BindError> {
-        if !address.ip().to_canonical().is_loopback() && options.token.is_none() {
+        let is_protected = options.is_guarded() && options.tls.is_some();
+        if !address.ip().to_canonical().is_loopback() && !is_protected {
             return Err(BindError::Unprotected(address));
         }
         let explain = |error: io::Error| match error.kind() {
@@ -172,6 +200,7 @@ impl Gateway {
             hosted,
             client,
             options,
+            callers: Callers::default(),
             metrics: Metrics::new(),
             bodies: Budget::new(BODY_BYTES),
             waiters: Arc::new(Semaphore::new(MAX_WAITERS)),

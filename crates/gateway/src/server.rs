@@ -22,7 +22,9 @@ use tokio::{
     time::{Sleep, sleep, timeout},
 };
 
-use crate::{Shared, routes};
+use tokio_rustls::TlsAcceptor;
+
+use crate::{Shared, Tls, routes};
 
 /// Under the usual limit of 1,024 open files, this leaves enough for the links to the nodes.
 pub(crate) const MAX_CONNECTIONS: usize = 960;
@@ -34,6 +36,7 @@ const MAX_HEAD_BYTES: usize = 64 * 1024;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
 /// To take any of a response.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const LINGER: Duration = Duration::from_secs(5);
 const GRACE: Duration = Duration::from_secs(2);
 pub(crate) const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
@@ -56,7 +59,7 @@ pub(crate) async fn serve(listener: TcpListener, shared: Arc<Shared>, shutdown: 
             Some(_) = connections.join_next() => {}
             accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
                 Ok((stream, _)) => {
-                    connections.spawn(converse(stream, router.clone(), shared.clone()));
+                    connections.spawn(greet(stream, router.clone(), shared.clone()));
                 }
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
@@ -72,8 +75,23 @@ pub(crate) async fn serve(listener: TcpListener, shared: Arc<Shared>, shutdown: 
     drop(timeout(GRACE, async { tokio::join!(own, shared.hosted.drain()) }).await);
 }
 
-async fn converse(mut stream: TcpStream, router: Router, shared: Arc<Shared>) {
+async fn greet(stream: TcpStream, router: Router, shared: Arc<Shared>) {
     drop(stream.set_nodelay(true));
+    let Some(Tls(config)) = shared.options.tls.clone() else {
+        return converse(stream, router, shared).await;
+    };
+    if let Ok(Ok(stream)) =
+        timeout(HANDSHAKE_TIMEOUT, TlsAcceptor::from(config).accept(stream)).await
+    {
+        converse(stream, router, shared).await;
+    }
+}
+
+async fn converse(
+    mut stream: impl AsyncRead + AsyncWrite + Unpin,
+    router: Router,
+    shared: Arc<Shared>,
+) {
     let result = {
         let io = TokioIo::new(Impatient::new(&mut stream));
         let mut connection = pin!(

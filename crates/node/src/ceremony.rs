@@ -30,7 +30,8 @@ use crate::{
 pub struct Request {
     pub members: Members,
     pub mailboxes: BTreeMap<NodeId, Verifier>,
-    pub has_authority: bool,
+    /// The root's and the issuing keys. With none, there is no authority.
+    pub authority_keys: u8,
     pub has_arbiter: bool,
 }
 
@@ -46,6 +47,10 @@ struct File {
     kind: String,
     contents: String,
     checksum: String,
+}
+
+fn foreign() -> NodeError {
+    NodeError::new("the request is not one for these members")
 }
 
 fn checksum(bytes: &[u8]) -> String {
@@ -105,10 +110,20 @@ impl Request {
         };
         let gift =
             self.wrap(endowments, &Vec::from_iter(shares.into_iter().map(list)), &mut entropy);
-        Ok(Dealt {
-            gift: gift.ok_or_else(|| NodeError::new("the request is not one for these members"))?,
-            public,
-        })
+        Ok(Dealt { gift: gift.ok_or_else(foreign)?, public })
+    }
+
+    /// A further issuing key for the authority.
+    pub fn deal_issuing_key(&self, bits: u32, primes: &Primes) -> Result<Dealt, NodeError> {
+        let (mut entropy, quorums) = (Entropy::from_seed(random()), self.members.quorums());
+        let (primes, holders) = (primes.get(1, bits, &mut entropy)?, quorums.nodes() as u16);
+        let (key, shares) =
+            rsa::deal(&primes[0], &primes[1], holders, quorums.witnesses(), &mut entropy)
+                .map_err(NodeError::new)?;
+        let rows = vec![quorate_ca::founding::next_issuing_key(self.authority_keys, &key)];
+        let gift =
+            self.wrap(rows, &Vec::from_iter(shares.into_iter().map(|it| vec![it])), &mut entropy);
+        Ok(Dealt { gift: gift.ok_or_else(foreign)?, public: Vec::new() })
     }
 
     /// `dealt` has the shares of each holder from 1, in the order of the keys among the `rows`. They

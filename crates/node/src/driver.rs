@@ -16,7 +16,7 @@ use quorate_client::{
 use quorate_crypto::PublicKey;
 use quorate_protocol::{Instant, NodeId, Now};
 use quorate_replica::{
-    ClientId, Credential, Halt, Job, JobDone, Notice, Output, PeerMessage, Replica,
+    ClientId, Credential, Halt, Job, JobDone, Notice, Output, PeerMessage, Replica, Right, Role,
     cluster::{self, Keyring},
     wal,
     wire::{ToClient, ToNode},
@@ -310,8 +310,7 @@ impl Driver {
                 self.clients.insert(client, (key, sender));
                 self.replica.handle_client_up(client, key);
             }
-            // A corrupt node must not be able to send requests to the other nodes' copies.
-            Event::Message(ToNode::Aside(_), _) if self.admitted.is_node(&key) => {}
+            Event::Message(ToNode::Aside(aside), _) if !self.may_say(&key, &aside) => {}
             Event::Message(ToNode::Aside(aside), credit) => {
                 if let Some((_, sender)) = self.clients.get(&client) {
                     self.doorman.pass_on(client, sender, aside, credit);
@@ -323,6 +322,18 @@ impl Driver {
                 self.clients.remove(&client);
                 self.replica.handle_client_down(client);
             }
+        }
+    }
+
+    fn may_say(&self, key: &PublicKey, aside: &[u8]) -> bool {
+        match self.admitted.holder(key) {
+            Some(Holder::Client(Role::Granted(grant)))
+                if !grant.rights.allow(&Right::Administer) =>
+            {
+                crate::hosting::permits(&self.replica, &grant.rights, aside)
+            }
+            // A corrupt node must not be able to send requests to the other nodes' copies.
+            holder => matches!(holder, Some(Holder::Client(role)) if role.administers()),
         }
     }
 

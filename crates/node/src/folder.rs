@@ -9,6 +9,7 @@
 //! data/state.redb     the state as of recent checkpoints
 //! data/state.damaged  the last state file that was found damaged
 //! data/log/           the write-ahead log
+//! exports/            its latest shares, for its operator's offline key
 //! evidence/           proof against other nodes
 //! pid                 while it runs
 //! ```
@@ -38,6 +39,7 @@ pub(crate) const DATA_FOLDER: &str = "data";
 pub(crate) const STATE_FILE: &str = "data/state.redb";
 pub(crate) const LOG_FOLDER: &str = "data/log";
 pub(crate) const EVIDENCE_FOLDER: &str = "evidence";
+pub(crate) const EXPORTS_FOLDER: &str = "exports";
 const PID_FILE: &str = "pid";
 
 /// Where, in a cluster's folder, the administrator's `client.toml` is.

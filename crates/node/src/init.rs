@@ -5,15 +5,21 @@ use std::{
     fs::{self, DirBuilder},
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use quorate_client::{
     config::{Address, ClientConfig, Cluster},
     files::write_private,
 };
-use quorate_crypto::{Entropy, SecretKey, rsa};
+use quorate_crypto::{Digest, Entropy, SecretKey, rsa};
 use quorate_protocol::{Dealing, NodeId, Quorums, credential};
-use quorate_replica::{Credential, Endowment, Genesis, Replica, cluster::Keyring};
+use quorate_replica::{
+    Credential, Endowment, Genesis, Replica,
+    cluster::Keyring,
+    state::{Storage, StorageError},
+    wal,
+};
 use quorate_services::exchange::{self, ArbiterKey};
 
 use crate::{
@@ -219,7 +225,7 @@ pub fn move_cluster(dir: &Path, addresses: &[String]) -> Result<(), NodeError> {
     folder::replace_file(&path, &*config.to_toml())
 }
 
-fn parse_addresses(texts: &[String]) -> Result<BTreeMap<NodeId, Address>, NodeError> {
+pub(crate) fn parse_addresses(texts: &[String]) -> Result<BTreeMap<NodeId, Address>, NodeError> {
     let mut addresses = BTreeMap::new();
     for (id, text) in (1..=u16::MAX).zip(texts) {
         let address: Address = text.parse().map_err(NodeError::new)?;
@@ -244,6 +250,18 @@ pub(crate) fn write_node(
     keyring: &Keyring,
     keys_text: &str,
 ) -> Result<(), NodeError> {
+    let format = |storage| Replica::format(storage, &cluster.members, keyring, genesis);
+    write_node_with(folder, cluster, genesis, (keyring.salts.state, keys_text), format)
+}
+
+/// `format` fills the empty state, and returns the log's first batch.
+pub(crate) fn write_node_with(
+    folder: &Path,
+    cluster: &Cluster,
+    genesis: &Genesis,
+    (salt, keys_text): (Digest, &str),
+    format: impl FnOnce(Arc<dyn Storage>) -> Result<wal::Write, StorageError>,
+) -> Result<(), NodeError> {
     let write =
         |name: &str, text: &str| write_private(&folder.join(name), text).doing("write", folder);
     write(SETTINGS_FILE, &Settings::first_text())?;
@@ -251,8 +269,7 @@ pub(crate) fn write_node(
     write(KEYS_FILE, keys_text)?;
     write(GENESIS_FILE, &genesis::text(&cluster.members, genesis))?;
 
-    let Data { storage, mut log, .. } = Data::open(folder, keyring.salts.state)?;
-    let first = Replica::format(storage, &cluster.members, keyring, genesis)
-        .doing("write the state", folder)?;
+    let Data { storage, mut log, .. } = Data::open(folder, salt)?;
+    let first = format(storage).doing("write the state", folder)?;
     log.write(&first).doing("write the log", folder)
 }

@@ -109,16 +109,14 @@ pub async fn join(folder: &Path, token: Token, timeout: Duration) -> Result<u16,
         return Err(NodeError::new("the cluster's answer is not one to a join"));
     };
     let keyring = Keyring::new(id, key);
-    write_node(folder, &cluster, &Genesis::unknown(), &keyring, &keys_file::text(&keyring))?;
-    FileVault { folder: folder.to_owned() }
-        .write(&keyring, &lineage)
-        .doing("write its keys", folder)?;
+    write_node(folder, &cluster, &Genesis::unknown(), &keyring, &keys_file::text(&keyring, None))?;
+    FileVault::plain(folder).write(&keyring, &lineage).doing("write its keys", folder)?;
     change_settings(&[folder.to_owned()], &[("listen".into(), address.to_string())])?;
     Ok(id.0)
 }
 
 /// What came before the token's members cannot be checked against them, so witnesses must agree on it.
-async fn learn_lineage(client: &Client) -> Result<(Cluster, Lineage), NodeError> {
+pub(crate) async fn learn_lineage(client: &Client) -> Result<(Cluster, Lineage), NodeError> {
     for _ in 0..LINEAGE_TRIES {
         let mut cluster = client.known().borrow().config.cluster.clone();
         let ask =

@@ -6,6 +6,7 @@ use quorate_ca::{Authority, founding::Shares};
 use quorate_client::{
     ConfigError,
     files::{self, FORMAT, Parsed},
+    locking::{self, Lock},
 };
 use quorate_crypto::{Digest, SecretKey, rsa::KeyShare, sharing::Secret};
 use quorate_protocol::{Members, NodeId, NodeKeys, codec};
@@ -53,10 +54,10 @@ pub(crate) fn dealt_text(keys: &NodeKeys, shares: &RsaShares) -> Zeroizing<Strin
     text
 }
 
-pub(crate) fn text(keyring: &Keyring) -> Zeroizing<String> {
+pub(crate) fn text(keyring: &Keyring, lock: Option<Lock>) -> Zeroizing<String> {
     let bytes = Zeroizing::new(codec::encode(keyring));
     let mut text = heading(keyring.id, 2 * bytes.len());
-    add(&mut text, "keyring", &bytes);
+    text.extend(["keyring = \"", &locking::store(&bytes, lock), "\"\n"]);
     add(&mut text, "checksum", &checksum(&bytes).0);
     text
 }
@@ -92,11 +93,14 @@ pub(crate) fn read(
     path: &Path,
     members: &Members,
     genesis: &Genesis,
-) -> Result<Keyring, ConfigError> {
+) -> Result<(Keyring, Option<Lock>), ConfigError> {
     let mut file: KeysFile = files::read_toml(path, WHAT)?;
+    let mut lock = None;
     let keyring = match file.keyring.take().map(Zeroizing::new) {
         Some(digits) => {
-            let bytes = Zeroizing::new(hex::decode(digits.trim()).unwrap_or_default());
+            let bytes;
+            (bytes, lock) =
+                locking::load(&digits).map_err(|cause| ConfigError::new(path, cause))?;
             let is_whole = file.checksum.is_some_and(|it| it.0 == checksum(&bytes));
             codec::decode(&bytes)
                 .ok()
@@ -105,7 +109,9 @@ pub(crate) fn read(
         }
         None => as_dealt(file, members, genesis),
     };
-    keyring.map_err(|cause| ConfigError::new(path, format!("{cause}; {REMEDY}")))
+    keyring
+        .map(|it| (it, lock))
+        .map_err(|cause| ConfigError::new(path, format!("{cause}; {REMEDY}")))
 }
 
 /// A wrong share would get the node convicted.

@@ -6,6 +6,7 @@
 //!
 //! A [`party`] is the other thing that can run from a node's folder.
 
+pub mod backup;
 mod ca;
 pub mod ceremony;
 mod data;
@@ -42,3 +43,4 @@ pub use primes::{Primes, search as search_primes};
 pub use settings::{change_settings, check_settings};
 #[doc(hidden)]
 pub use storage::open_state;
+pub use vault::relock;

@@ -16,7 +16,9 @@ use quorate_services::{exchange::Arbiter, groups::Groups, hosting::Hosting, stor
 use tokio::sync::{mpsc, watch};
 
 use crate::{
-    NodeError, ca,
+    NodeError,
+    backup::exports::Exporter,
+    ca,
     data::Data,
     driver::{self, Clock, Input, Parts, Standing},
     error::Doing,
@@ -85,7 +87,7 @@ impl NodeBuilder {
         let settings = Settings::read(&folder)?;
         let identity = Identity::read(&folder)?;
         let (cluster, me) = (identity.latest(), identity.keyring.id);
-        let Identity { cluster: former, genesis, keyring, lineage } = identity;
+        let Identity { cluster: former, genesis, keyring, lineage, lock } = identity;
         if treachery.is_some() && !cluster.dev {
             return Err(NodeError::at(
                 &folder,
@@ -109,11 +111,18 @@ impl NodeBuilder {
         let Data { storage, log, segments } =
             Data::recover(&folder, keyring.salts.state, cluster.members.quorums())?;
         let first_credentials = genesis.credentials.clone();
+        let exporter =
+            settings.export_key.map(|key| Exporter::new(&folder, &cluster.members, key.0));
+        // Shares that have just been succeeded are about to be erased.
+        exporter
+            .iter()
+            .filter(|_| keyring.among(&cluster.members).is_none())
+            .for_each(|it| it.export(&keyring, &lineage));
         let setup = Setup {
             members: former.members,
             keyring,
             lineage,
-            vault: Arc::new(FileVault { folder: folder.clone() }),
+            vault: Arc::new(FileVault { folder: folder.clone(), lock, exporter }),
             ordering,
             services,
             storage,

@@ -10,6 +10,7 @@ use quorate_client::{
     config::Address,
     files::{self, FORMAT, Parsed},
 };
+use quorate_crypto::sharing::Verifier;
 use quorate_protocol::ordering::{Config, VOTE_WINDOW};
 use serde::Deserialize;
 use toml::{Table, Value};
@@ -34,6 +35,8 @@ pub(crate) struct Settings {
     pub(crate) ordering: Ordering,
     #[serde(default)]
     state: StateTable,
+    /// The public half of its operator's offline key.
+    pub(crate) export_key: Option<Parsed<Verifier>>,
     #[serde(default)]
     pub(crate) ca: crate::ca::Settings,
 }

@@ -189,7 +189,7 @@ pub fn assemble(
     let addresses = members.ids().zip(cards.into_iter().map(|it| it.address)).collect();
     let config = ClientConfig { cluster: Cluster { members, addresses, dev: false }, secret };
     let keyring = Keyring::dealt(NodeKeys { id: node, key, coin, cipher });
-    write_node(folder, &config.cluster, &genesis, &keyring, &keys_file::text(&keyring))?;
+    write_node(folder, &config.cluster, &genesis, &keyring, &keys_file::text(&keyring, None))?;
     let written = write_private(&client_file(folder), &*config.to_toml());
     written
         .and_then(|()| replace_and_erase(&draft_file, &[]))

@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use quorate_client::{config::Cluster, files};
+use quorate_client::{config::Cluster, files, locking::Lock};
 use quorate_crypto::Digest;
 use quorate_protocol::codec;
 use quorate_replica::{
@@ -17,7 +17,9 @@ use quorate_replica::{
 
 use crate::{
     NodeError,
-    folder::{self, KEYS_FILE, LINEAGE_FILE},
+    backup::exports::Exporter,
+    error::Doing,
+    folder::{self, KEYS_FILE, LINEAGE_FILE, Tenancy},
     genesis, keys_file,
     office::random,
 };
@@ -32,15 +34,16 @@ pub(crate) struct Identity {
     pub(crate) genesis: Genesis,
     pub(crate) keyring: Keyring,
     pub(crate) lineage: Lineage,
+    pub(crate) lock: Option<Lock>,
 }
 
 impl Identity {
     pub(crate) fn read(folder: &Path) -> Result<Self, NodeError> {
         let cluster = folder::read_cluster(folder)?;
         let genesis = genesis::read(folder, &cluster.members)?;
-        let keyring = keys_file::read(&folder.join(KEYS_FILE), &cluster.members, &genesis)?;
+        let (keyring, lock) = keys_file::read(&folder.join(KEYS_FILE), &cluster.members, &genesis)?;
         let lineage = read_lineage(folder, cluster.members.generation())?;
-        Ok(Self { cluster, genesis, keyring, lineage })
+        Ok(Self { cluster, genesis, keyring, lineage, lock })
     }
 
     /// As of the latest generation that it knows of.
@@ -77,15 +80,35 @@ fn read_lineage(folder: &Path, generation: u64) -> Result<Lineage, NodeError> {
 #[derive(Debug)]
 pub(crate) struct FileVault {
     pub(crate) folder: PathBuf,
+    pub(crate) lock: Option<Lock>,
+    pub(crate) exporter: Option<Exporter>,
+}
+
+/// Stores a stopped node's secrets under this lock, or under none.
+pub fn relock(folder: &Path, lock: Option<Lock>) -> Result<(), NodeError> {
+    let _tenancy = Tenancy::take(folder)?;
+    let Identity { keyring, lineage, .. } = Identity::read(folder)?;
+    FileVault { lock, ..FileVault::plain(folder) }
+        .write(&keyring, &lineage)
+        .doing("write its keys", folder)
 }
 
 impl FileVault {
+    pub(crate) fn plain(folder: &Path) -> Self {
+        Self { folder: folder.to_owned(), lock: None, exporter: None }
+    }
+
     pub(crate) fn write(&self, keyring: &Keyring, lineage: &Lineage) -> io::Result<()> {
         let (path, bytes) = (self.folder.join(LINEAGE_FILE), lineage_bytes(lineage));
         if lineage.last().is_some() && fs::read(&path).ok().as_ref() != Some(&bytes) {
             replace_and_erase(&path, &bytes)?;
         }
-        replace_and_erase(&self.folder.join(KEYS_FILE), keys_file::text(keyring).as_bytes())
+        replace_and_erase(
+            &self.folder.join(KEYS_FILE),
+            keys_file::text(keyring, self.lock).as_bytes(),
+        )?;
+        self.exporter.iter().for_each(|it| it.export(keyring, lineage));
+        Ok(())
     }
 }
 

@@ -5,6 +5,7 @@
 //! has no socket, file, clock or thread: the node and the simulator give it inputs and carry out
 //! its [`Output`]s. Its only reach outside is reading pages through [`state::Storage`].
 
+pub mod backup;
 mod checkpoint;
 pub mod cluster;
 mod execution;

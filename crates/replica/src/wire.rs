@@ -114,6 +114,8 @@ pub struct NodeStatus {
     pub directories: Vec<String>,
     /// Whether [`HOSTING_SERVICE`] has ever had anything to list.
     pub has_hosted: bool,
+    /// The version of its program.
+    pub release: String,
 }
 
 pub const HOSTING_SERVICE: &str = "hosting";

@@ -12,7 +12,7 @@ use super::{
     inventory::{self, Entry},
     issuers::{self, ISSUERS},
     lists, now, posts,
-    signing::{self, Errand, KeyName},
+    signing::{self, Errand},
 };
 use crate::{
     Act, Application, AuditEntry, Change, Id, Record, Response, Selector, acme, code,
@@ -161,8 +161,9 @@ pub(super) fn draft(context: &mut Context<'_>, number: u64, serial: Serial) -> R
     let Action::Issue(grant) = &case.action else { unreachable!("only an issue draws a serial") };
     match compose(context, grant, serial) {
         Ok((tbs, entry)) => {
+            let key = issuers::key_of(context.view(), entry.generation);
             let errand = Errand::Certificate { case: number, entry: Box::new(entry) };
-            signing::start(context, KeyName::Issuing, tbs, errand);
+            signing::start(context, key, tbs, errand);
             Ok(())
         }
         Err(refusal) => {

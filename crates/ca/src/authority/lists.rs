@@ -12,10 +12,10 @@ use serde::{Deserialize, Serialize};
 use super::{
     Alarm, BACKDATING, audit, bad_input,
     inventory::Entry,
-    issuers::ISSUERS,
+    issuers::{self, ISSUERS},
     now,
     posts::SITE,
-    signing::{self, Errand, KeyName},
+    signing::{self, Errand},
 };
 use crate::{
     policy::Policy,
@@ -145,7 +145,7 @@ pub(super) fn refresh(context: &mut Context<'_>, id: u64) -> Result<(), Refusal>
         revoked: &revoked,
     };
     let tbs = list.tbs().map_err(bad_input)?;
-    let key = if id == ROOT_SHARD { KeyName::Root } else { KeyName::Issuing };
+    let key = issuers::key_of(view, shard.generation);
     signing::start(context, key, tbs, Errand::List(id));
     Alarm::List(id).cancel(context, shard.refresh_at);
     (shard.list_number, shard.refresh_at) = (shard.list_number + 1, now.midpoint(next_update));

@@ -16,11 +16,12 @@ pub(crate) mod statuses;
 use quorate_crypto::Digest;
 use quorate_pki::Serial;
 use quorate_protocol::{Members, NodeId, codec};
-use quorate_replica::{Context, Refusal, Reply, Service, View};
+use quorate_replica::{Context, Refusal, Reply, Right, Rights, Service, View};
 use serde::{Deserialize, Serialize};
+use signing::KeyName;
 
 use crate::{
-    Act, FromNode, Id, Observation, Request, Response, acme, code, front,
+    Act, Change, FromNode, Id, Observation, Request, Response, acme, code, front,
     policy::{POLICY, Policy},
     records::{seconds, timestamp},
     table::{Space, Table},
@@ -39,8 +40,11 @@ pub(crate) struct Charter {
 }
 
 impl Charter {
-    pub(crate) fn intermediate_name(&self) -> String {
-        format!("{} Intermediate CA", self.name)
+    pub(crate) fn intermediate_name(&self, key: KeyName) -> String {
+        match key {
+            KeyName::FIRST => format!("{} Intermediate CA", self.name),
+            KeyName(number) => format!("{} Issuing CA {number}", self.name),
+        }
     }
 
     pub(crate) fn derive(&self, purpose: &'static str, from: &impl Serialize) -> Digest {
@@ -182,6 +186,26 @@ impl Service for Authority {
         Ok(())
     }
 
+    fn permits(&self, rights: &Rights, view: View<'_>, request: &Request) -> bool {
+        let issues = rights.0.iter().any(|it| matches!(it, Right::Profile(_)));
+        match request {
+            // An update revokes certificates that may be anyone's.
+            Request::Submit { application, change: Change::Issue, .. }
+            | Request::Apply { application, change: Change::Issue, .. } => {
+                let profile = application
+                    .profile
+                    .clone()
+                    .or_else(|| Some(Policy::read(view).ok()?.default_profile.clone()));
+                profile.is_some_and(|it| rights.allow(&Right::Profile(it)))
+            }
+            Request::Confirm { .. } => issues,
+            Request::Retrieve { .. } | Request::Policy => issues || rights.allow(&Right::Observe),
+            Request::Search { .. } | Request::Audit { .. } => rights.allow(&Right::Observe),
+            Request::Chain | Request::Edition | Request::List { .. } => true,
+            _ => false,
+        }
+    }
+
     fn wake(&self, context: &mut Context<'_>, token: &[u8]) -> Result<(), Refusal> {
         match codec::decode(token).expect("the authority set this deadline") {
             Alarm::Turn(case) => cases::take_turn(context, case),
@@ -201,6 +225,7 @@ fn set_policy(context: &mut Context<'_>, json: &str) -> Result<Response, Refusal
     let json = Policy::from_json(json)?.to_json();
     // Written out in full it may pass a limit, and nothing is signed while it cannot be read.
     Policy::from_json(&json)?;
+    context.require_approval(|| format!("give the certificate authority the policy {json}"))?;
     POLICY.put(context, (), &json);
     audit::note(context, Act::Policy, json);
     posts::review_all(context);

@@ -33,11 +33,13 @@ use crate::{
 const SENTENCE: u64 = 3600;
 const SPECIMEN_LIFE: u64 = 10;
 
-/// The values are part of the format.
+/// The root's, or one of the issuing keys, which count up from the first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) enum KeyName {
-    Root = 0,
-    Issuing = 1,
+pub(crate) struct KeyName(pub(crate) u8);
+
+impl KeyName {
+    pub(crate) const ROOT: Self = Self(0);
+    pub(crate) const FIRST: Self = Self(1);
 }
 
 pub(crate) const SIGNING_KEYS: Table<u8, rsa::PublicKey> = Table::new(Space::SigningKeys);
@@ -198,7 +200,7 @@ pub(super) fn add_share(
     let convicts = convicts(context.view(), now(context));
     let job = JOBS.get(context.view(), number).filter(|job| !job.shares.contains_key(&node.0));
     let Some(mut job) = job.filter(|_| !convicts.contains(&node)) else { return Ok(()) };
-    let key = SIGNING_KEYS.need(context.view(), job.key as u8)?;
+    let key = SIGNING_KEYS.need(context.view(), job.key.0)?;
     if !key.is_well_formed(&share) {
         convict(context, node);
         return Ok(());
@@ -245,7 +247,7 @@ pub(super) fn add_proof(
     let number = job_name(members, name);
     let job = JOBS.get(context.view(), number).filter(|job| job.wants_proof_of(node));
     let Some(mut job) = job else { return Ok(()) };
-    let key = SIGNING_KEYS.need(context.view(), job.key as u8)?;
+    let key = SIGNING_KEYS.need(context.view(), job.key.0)?;
     let Stage::Disputed(proven) = &mut job.stage else { return Ok(()) };
     if key.verifies_share(node.0, &job.digest, &job.shares[&node.0], proof) {
         proven.insert(node.0);

@@ -15,9 +15,8 @@ use super::{
     allowance::Quota,
     bad_input,
     inventory::ENTRIES,
-    issuers::ISSUERS,
-    now,
-    signing::{self, KeyName},
+    issuers::{self, ISSUERS},
+    now, signing,
 };
 use crate::{
     code,
@@ -86,7 +85,8 @@ pub(super) fn want(
         refresh_at: now.midpoint(next_update),
         next_update,
     };
-    signing::start(context, KeyName::Issuing, tbs, signing::Errand::Status(errand));
+    let signer = issuers::key_of(view, entry.generation);
+    signing::start(context, signer, tbs, signing::Errand::Status(errand));
     Quota::Statuses.take(context, relay, 1);
     STATUSES.put(context, key(serial, hash), &Status { is_signing: true, ..status });
     Ok(())

@@ -1,5 +1,6 @@
 //! Finding one node's duties in the state.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -101,14 +102,14 @@ impl Duties {
 fn signing_duties(view: View<'_>, kit: &Kit) -> impl Iterator<Item = Duty> {
     let (me, quorums) = (kit.notary.me(), kit.notary.quorums());
     let place = view.members().ids().filter(|node| *node <= me).count() as u64;
-    let (mut keys, mut ranked) = ([None, None], Vec::new());
+    let (mut keys, mut ranked) = (BTreeMap::new(), Vec::new());
     for (number, job) in JOBS.open_rows(view) {
         let wants_proof = job.wants_proof_of(me);
         if job.shares.contains_key(&me.0) && !wants_proof {
             continue;
         }
-        let key: &mut Option<Arc<rsa::PublicKey>> = &mut keys[job.key as usize];
-        *key = key.take().or_else(|| SIGNING_KEYS.get(view, job.key as u8).map(Arc::new));
+        let key =
+            keys.entry(job.key).or_insert_with(|| SIGNING_KEYS.get(view, job.key.0).map(Arc::new));
         let Some(key) = key.clone() else { continue };
         let Some(secret) = kit.shares.get(&key.sharing()).cloned() else { continue };
         let signing = Signing {

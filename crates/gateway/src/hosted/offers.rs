@@ -8,11 +8,10 @@ use std::{
 };
 
 use ipnet::IpNet;
-use quorate_client::{ConfigError, config::Address, files};
-use rustls::{
-    ServerConfig,
-    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
-};
+use quorate_client::{ConfigError, config::Address};
+use rustls::ServerConfig;
+
+use crate::Tls;
 
 /// One gateway's choices, by the services' names.
 #[derive(Clone, Debug, Default)]
@@ -77,23 +76,7 @@ impl Offers {
 
     /// Serves it over TLS, with the chain and the key in these PEM files.
     pub fn secure(&mut self, service: &str, chain: &Path, key: &Path) -> Result<(), ConfigError> {
-        let text = files::read_text(chain)?;
-        let certificates: Result<Vec<_>, _> =
-            CertificateDer::pem_slice_iter(tidy(&text).as_bytes()).collect();
-        let certificates = certificates.ok().filter(|all| !all.is_empty());
-        let certificates =
-            certificates.ok_or_else(|| ConfigError::new(chain, "it holds no PEM certificate"))?;
-        let secret = PrivateKeyDer::from_pem_slice(tidy(&files::read_text(key)?).as_bytes())
-            .map_err(|_| ConfigError::new(key, "it holds no unencrypted PEM private key"))?;
-        let config = ServerConfig::builder_with_provider(
-            rustls::crypto::aws_lc_rs::default_provider().into(),
-        )
-        .with_safe_default_protocol_versions()
-        .and_then(|builder| builder.with_no_client_auth().with_single_cert(certificates, secret))
-        .map_err(|error| {
-            ConfigError::new(key, format!("it does not go with {}: {error}", chain.display()))
-        })?;
-        self.tls.insert(service.to_owned(), Arc::new(config));
+        self.tls.insert(service.to_owned(), Tls::read(chain, key)?.0);
         Ok(())
     }
 
@@ -117,11 +100,6 @@ impl Offers {
             (self.tls.get(service).cloned(), self.advertised.get(service).cloned());
         Some(Offer { address, tls, advertised, allowed: self.allowed.clone() })
     }
-}
-
-/// Without the indentation and trailing spaces that pasting adds.
-fn tidy(pem: &str) -> String {
-    pem.lines().flat_map(|line| [line.trim(), "\n"]).collect()
 }
 
 #[cfg(test)]

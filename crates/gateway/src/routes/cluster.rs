@@ -47,7 +47,7 @@ pub(super) async fn metrics(mut call: Call) -> Answer {
 
 async fn survey(call: &mut Call) -> Result<Status, Problem> {
     call.query.finish()?;
-    let mut status = call.shared.client.status().await?;
+    let mut status = call.caller().status().await?;
     call.shared.hosted.add_dissents(&mut status);
     status.reckon();
     Ok(status)

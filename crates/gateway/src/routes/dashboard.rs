@@ -57,7 +57,7 @@ pub(super) async fn gateway(call: Call) -> Answer {
     call.query.finish()?;
     let options = &call.shared.options;
     let (dev, needs_token, controls) =
-        (options.pranks.is_some(), options.token.is_some(), call.may_control().is_ok());
+        (options.pranks.is_some(), options.is_guarded(), call.may_control().is_ok());
     Ok(Json(json!({ "dev": dev, "needs_token": needs_token, "controls": controls }))
         .into_response())
 }

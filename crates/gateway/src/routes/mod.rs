@@ -80,11 +80,15 @@ pub(crate) fn router(shared: &Arc<Shared>) -> Router {
         .with_state(shared.clone())
 }
 
-async fn surround(State(shared): State<Arc<Shared>>, request: Request, next: Next) -> Response {
+async fn surround(State(shared): State<Arc<Shared>>, mut request: Request, next: Next) -> Response {
     let (started, method) = (Instant::now(), request.method().clone());
     let route = request.extensions().get::<MatchedPath>().cloned();
     let answer = async {
-        access::admit(shared.options.token.as_ref(), request.uri().path(), request.headers())?;
+        if let Some(secret) =
+            access::admit(&shared.options, request.uri().path(), request.headers())?
+        {
+            request.extensions_mut().insert(shared.callers.admit(&shared, secret).await?);
+        }
         count_body(&shared, method.is_safe(), next.run(request).await).await
     };
     let mut response = answer.await.into_response();

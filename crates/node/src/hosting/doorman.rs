@@ -4,8 +4,10 @@ use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use quorate_client::link::{Credit, Sender, WeakSender};
-use quorate_protocol::NodeId;
-use quorate_replica::ClientId;
+use quorate_hosting::letters::ToAgent;
+use quorate_protocol::{NodeId, codec};
+use quorate_replica::{ClientId, Replica, Rights, Service};
+use quorate_services::hosting::{Hosting, may_use};
 use tokio::sync::mpsc;
 
 /// The channel of these needs no bound, as an aside holds its link's credit until it is handled.
@@ -48,5 +50,16 @@ impl Doorman {
         if self.gateways.remove(&client) {
             drop(self.visitors.send(Visitor::Gone(client.0)));
         }
+    }
+}
+
+/// Whether a credential with only these rights may say this to the agent.
+pub(crate) fn permits(replica: &Replica, rights: &Rights, aside: &[u8]) -> bool {
+    match codec::decode(aside) {
+        Ok(ToAgent::Hello { .. } | ToAgent::Taken(_)) => true,
+        Ok(ToAgent::Run { service, .. }) => {
+            replica.look(Hosting::NAME, |view| may_use(rights, view, service)) == Some(true)
+        }
+        Ok(ToAgent::Print { .. }) | Err(_) => false,
     }
 }

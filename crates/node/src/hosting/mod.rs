@@ -17,8 +17,8 @@ use std::{
 use bytes::Bytes;
 pub use catalogue::{find_program, set_program};
 pub use copy::LocalCopy;
-pub(crate) use doorman::Doorman;
 use doorman::Visitor;
+pub(crate) use doorman::{Doorman, permits};
 use duties::Duties;
 use quorate_client::{
     Client, Error,

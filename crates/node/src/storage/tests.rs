@@ -8,7 +8,7 @@ use super::*;
 const COMMITS: u64 = 6;
 const PAGES_PER_COMMIT: u32 = 12;
 
-const SALT: Digest = Digest([1; 32]);
+const SALT: Digest = Digest(*b"a salt that has no repeated runs");
 
 /// A real file as `kill -9` leaves it, with free space that holds old notes and deleted pages.
 struct Sample {

@@ -1,10 +1,10 @@
-//! Making a cluster and its RSA keys, for `init` and `dev`.
+//! Making a cluster and its RSA keys, for `init`, `dev` and `keys deal`.
 
 use std::{env, io::IsTerminal, path::Path, sync::mpsc, thread, time::Duration};
 
 use indicatif::{ProgressBar, ProgressStyle};
 use quorate_client::files;
-use quorate_node::{NewCluster, Primes};
+use quorate_node::{NewCluster, NodeError, Primes};
 
 use super::{Failure, output};
 
@@ -12,8 +12,14 @@ use super::{Failure, output};
 const STORED_PRIMES: &str = "QUORATE_TEST_PRIMES";
 const SPIN: Duration = Duration::from_millis(100);
 
-/// Creates the cluster, and shows the search for any primes.
 pub(crate) fn create(cluster: NewCluster, dir: &Path) -> Result<(), Failure> {
+    with_primes(|primes| cluster.primes(primes).create(dir))
+}
+
+/// Shows the search for any primes, until `deal` drops them.
+pub(crate) fn with_primes<T>(
+    deal: impl FnOnce(Primes) -> Result<T, NodeError>,
+) -> Result<T, Failure> {
     let stored = env::var_os(STORED_PRIMES).filter(|file| !file.is_empty());
     let stored = stored.map(|file| files::read_text(Path::new(&file))).transpose()?;
     if stored.is_some() {
@@ -22,13 +28,10 @@ pub(crate) fn create(cluster: NewCluster, dir: &Path) -> Result<(), Failure> {
         ));
     }
     let (progress, steps) = mpsc::channel();
-    let cluster = cluster
-        .primes(Primes { stored: stored.map(|text| text.to_string()), progress: Some(progress) });
+    let primes = Primes { stored: stored.map(|text| text.to_string()), progress: Some(progress) };
     thread::scope(|scope| {
         scope.spawn(move || show_search(&steps));
-        let created = cluster.create(dir);
-        drop(cluster);
-        created.map_err(Failure::new)
+        deal(primes).map_err(Failure::new)
     })
 }
 

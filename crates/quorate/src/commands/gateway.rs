@@ -7,7 +7,7 @@ use std::{
 
 use ipnet::IpNet;
 use quorate_client::{Client, config::Address};
-use quorate_gateway::{Gateway, Offers, Options, Token};
+use quorate_gateway::{Gateway, Offers, Options, Tls, Token};
 
 use super::{
     Failure,
@@ -18,13 +18,21 @@ use super::{
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
-    /// Where to listen; beyond loopback this needs --token-file
+    /// Where to listen; beyond loopback this needs --https, and --credentials or --token-file
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7400", value_parser = address)]
     listen: SocketAddr,
 
     /// Admit only callers that send the token in this file, as `Authorization: Bearer TOKEN`
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
+
+    /// Admit callers that send a token from `quorate credential add --token`, each with its own rights
+    #[arg(long)]
+    credentials: bool,
+
+    /// Serve HTTPS, with the chain and the key in these PEM files
+    #[arg(long, value_name = "CHAIN,KEY")]
+    https: Option<String>,
 
     /// Offer a hosted service here, and not where its file says; `off` offers it nowhere
     #[arg(long = "offer", value_name = "NAME=ADDR", value_parser = offer)]
@@ -61,15 +69,21 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     if let Some(file) = &args.token_file {
         options = options.token(Token::read(file)?);
     }
+    if let Some((chain, key)) = args.https.as_deref().map(pem_files) {
+        options = options.tls(Tls::read(&chain, &key)?);
+    }
+    let options = if args.credentials { options.credentials() } else { options };
     process::block_on_all_cores(async {
         let mut signals = StopSignals::listen()?;
         let client = args.connection.open()?;
         let gateway = Gateway::bind_with(client.clone(), args.listen, options).await;
         let gateway = gateway.map_err(Failure::new)?;
-        if args.token_file.is_none() && !client.is_dev() {
+        if args.token_file.is_none() && !args.credentials && !client.is_dev() {
             tracing::warn!("without --token-file, any user of this machine can use the gateway");
         }
-        output::line(format_args!("ready: http://{}", gateway.local_addr()))?;
+        let scheme = if args.https.is_some() { "https" } else { "http" };
+        output::line(format_args!("ready: {scheme}://{}", gateway.local_addr()))?;
+        process::notify_ready();
         tokio::spawn(warn_if_unreachable(client.clone()));
         gateway.serve(signals.next()).await;
         client.close().await;
@@ -103,9 +117,14 @@ fn network(text: &str) -> Result<IpNet, &'static str> {
 
 fn tls(text: &str) -> Result<(String, PathBuf, PathBuf), &'static str> {
     let (service, files) = text.split_once('=').ok_or("write NAME=CHAIN,KEY")?;
-    // One file may hold both.
-    let (chain, key) = files.split_once(',').unwrap_or((files, files));
-    Ok((service.to_owned(), chain.into(), key.into()))
+    let (chain, key) = pem_files(files);
+    Ok((service.to_owned(), chain, key))
+}
+
+/// One file may hold both.
+fn pem_files(text: &str) -> (PathBuf, PathBuf) {
+    let (chain, key) = text.split_once(',').unwrap_or((text, text));
+    (chain.into(), key.into())
 }
 
 pub(super) fn address(text: &str) -> Result<SocketAddr, &'static str> {

@@ -33,6 +33,21 @@ pub(crate) struct Args {
     #[arg(long, value_name = "C")]
     crashes: Option<usize>,
 
+    #[command(flatten)]
+    rsa: RsaOptions,
+
+    /// Write a key of every node's node.toml, as in ca.external_name=ca.example.com
+    #[arg(long = "set", value_name = "KEY=VALUE", value_parser = setting)]
+    settings: Vec<(String, String)>,
+
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+/// Which RSA keys to make.
+#[derive(Debug, clap::Args)]
+pub(super) struct RsaOptions {
     /// Names the authority's certificates, as in "NAME Root CA" [default: Quorate and the cluster's id]
     #[arg(long, value_name = "NAME")]
     ca_name: Option<String>,
@@ -51,15 +66,22 @@ pub(crate) struct Args {
 
     /// Make no key for settling fair exchanges
     #[arg(long)]
-    no_exchange: bool,
+    pub(super) no_exchange: bool,
+}
 
-    /// Write a key of every node's node.toml, as in ca.external_name=ca.example.com
-    #[arg(long = "set", value_name = "KEY=VALUE", value_parser = setting)]
-    settings: Vec<(String, String)>,
+impl RsaOptions {
+    pub(super) fn bits(&self) -> Result<u32, Failure> {
+        self.ca_bits.parse().map_err(Failure::usage)
+    }
 
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
+    pub(super) fn authority(&self) -> Result<Option<NewAuthority>, Failure> {
+        let policy =
+            self.ca_allow.iter().try_fold(Policy::default(), |policy, name| policy.allow(name));
+        let authority = NewAuthority::default().policy(policy.map_err(Failure::usage)?);
+        let authority =
+            self.ca_name.iter().fold(authority, NewAuthority::name).key_bits(self.bits()?);
+        Ok((!self.no_ca).then_some(authority))
+    }
 }
 
 #[derive(Serialize)]
@@ -86,13 +108,11 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
     let cluster = args.byzantine.into_iter().fold(cluster, NewCluster::byzantine);
     let cluster = args.crashes.into_iter().fold(cluster, NewCluster::crashes);
     check_settings(&args.settings).map_err(Failure::usage)?;
-    let policy =
-        args.ca_allow.iter().try_fold(Policy::default(), |policy, name| policy.allow(name));
-    let authority = NewAuthority::default().policy(policy.map_err(Failure::usage)?);
-    let authority = args.ca_name.into_iter().fold(authority, NewAuthority::name);
-    let authority = authority.key_bits(args.ca_bits.parse().map_err(Failure::usage)?);
-    let cluster = if args.no_ca { cluster } else { cluster.authority(authority) };
-    dealing::create(if args.no_exchange { cluster } else { cluster.fair_exchange() }, &args.dir)?;
+    let cluster = args.rsa.authority()?.into_iter().fold(cluster, NewCluster::authority);
+    dealing::create(
+        if args.rsa.no_exchange { cluster } else { cluster.fair_exchange() },
+        &args.dir,
+    )?;
     let folders: Vec<PathBuf> =
         (1..).take(args.nodes.len()).map(|id| node_folder(&args.dir, id)).collect();
     change_settings(&folders, &args.settings).map_err(Failure::new)?;
@@ -108,8 +128,8 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
         byzantine: cluster.members.quorums().byzantine(),
         crashes: cluster.members.quorums().crashes(),
         client: client.display().to_string(),
-        root: (!args.no_ca).then(|| root_file(&args.dir).display().to_string()),
-        arbiter: (!args.no_exchange).then(|| arbiter_file(&args.dir).display().to_string()),
+        root: (!args.rsa.no_ca).then(|| root_file(&args.dir).display().to_string()),
+        arbiter: (!args.rsa.no_exchange).then(|| arbiter_file(&args.dir).display().to_string()),
         nodes: nodes.collect(),
     };
     output::report(args.json, &made, render(&made))

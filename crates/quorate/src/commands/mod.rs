@@ -13,9 +13,12 @@ mod process;
 mod retry;
 mod shell;
 
+mod admin;
+mod backup;
 mod bench;
 mod ca;
 mod dev;
+mod doctor;
 mod evidence;
 mod exchange;
 mod gateway;
@@ -46,6 +49,26 @@ pub(crate) enum Command {
     Gateway(gateway::Args),
     /// Show the cluster's health, its nodes and any that misbehave
     Status(status::Args),
+    /// Check reachability, clocks, disks, file modes and versions
+    Doctor(doctor::Args),
+    /// Make a cluster with no dealer, each operator on their own machine
+    Setup(admin::setup::Args),
+    /// Add, remove and replace nodes while the cluster serves
+    Member(admin::member::Args),
+    /// Make the folder of a node that has been invited
+    Join(admin::join::Args),
+    /// Refresh, rotate, deal and lock keys
+    Keys(admin::keys::Args),
+    /// Let others in with some rights, and shut them out again
+    Credential(admin::credential::Args),
+    /// Review and approve changes that take several administrators
+    Proposal(admin::proposal::Args),
+    /// Show or set how many must approve, and what the cluster does unasked
+    Policy(admin::policy::Args),
+    /// Take a backup, or check one
+    Backup(backup::Args),
+    /// Make a new cluster from a backup
+    Restore(Box<backup::RestoreArgs>),
     /// Fetch and check signed proof that a node equivocated
     Evidence(evidence::Args),
     /// Read, write and watch keys
@@ -88,6 +111,16 @@ impl Command {
             Self::Node(args) => node::run(args),
             Self::Gateway(args) => gateway::run(args),
             Self::Status(args) => status::run(args),
+            Self::Doctor(args) => doctor::run(args),
+            Self::Setup(args) => admin::setup::run(args),
+            Self::Member(args) => admin::member::run(args),
+            Self::Join(args) => admin::join::run(args),
+            Self::Keys(args) => admin::keys::run(args),
+            Self::Credential(args) => admin::credential::run(args),
+            Self::Proposal(args) => admin::proposal::run(args),
+            Self::Policy(args) => admin::policy::run(args),
+            Self::Backup(args) => backup::run(args),
+            Self::Restore(args) => backup::restore(*args),
             Self::Evidence(args) => evidence::run(args),
             Self::Kv(args) => kv::run(args),
             Self::Lease(args) => lease::run(args),

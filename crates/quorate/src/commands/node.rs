@@ -37,6 +37,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
             tracing::warn!(node = node.id(), "misbehaving on purpose: {fault}");
         }
         output::line(format_args!("ready: node {} listens on {}", node.id(), node.address()))?;
+        process::notify_ready();
         tokio::select! {
             error = node.failed() => return Err(Failure::new(error)),
             _ = signals.next() => {}

@@ -1,6 +1,12 @@
 //! What a command needs from its process: logging, a runtime and signals.
 
-use std::{env, io};
+use std::{
+    env, io,
+    os::unix::{
+        ffi::OsStrExt,
+        net::{SocketAddr, UnixDatagram},
+    },
+};
 
 use tokio::{
     runtime::Builder,
@@ -50,6 +56,23 @@ fn run<T>(
     // A name lookup that hangs must not delay the exit.
     runtime.shutdown_background();
     result
+}
+
+/// Tells systemd, if that is waiting to hear: see sd_notify(3).
+pub(crate) fn notify_ready() {
+    let Some(name) = env::var_os("NOTIFY_SOCKET") else { return };
+    let address = match name.as_bytes() {
+        #[cfg(target_os = "linux")]
+        [b'@', name @ ..] => {
+            <SocketAddr as std::os::linux::net::SocketAddrExt>::from_abstract_name(name)
+        }
+        _ => SocketAddr::from_pathname(&name),
+    };
+    if let Err(error) =
+        address.and_then(|it| UnixDatagram::unbound()?.send_to_addr(b"READY=1", &it))
+    {
+        tracing::warn!("cannot tell the service manager that this is ready: {error}");
+    }
 }
 
 /// SIGINT and SIGTERM, which no longer end the process once this exists.

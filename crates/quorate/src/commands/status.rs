@@ -1,11 +1,20 @@
-//! `quorate status`. The health is in what it prints: it exits 0 whenever it has a report.
+//! `quorate status`. The health is in what it prints: unless it is to wait, it exits 0
+//! whenever it has a report.
+
+use std::time::{Duration, Instant};
 
 use quorate_client::{Advice, NodeState, NodeSummary, Status};
 
 use super::{Failure, connect::Connection, output, process, service};
 
+const GLANCE: Duration = Duration::from_millis(100);
+
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
+    /// Wait until these nodes, or else all, are up and level; exit 1 if they are not within the timeout
+    #[arg(long, value_name = "NODE", num_args = 0..)]
+    up: Option<Vec<u16>>,
+
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -15,13 +24,26 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: Args) -> Result<(), Failure> {
+    let is_awaited = |status: &Status| {
+        let is_up =
+            |id: &u16| status.nodes.iter().any(|it| it.id == *id && it.state == NodeState::Up);
+        let all = || status.nodes.iter().all(|it| is_up(&it.id));
+        args.up
+            .as_ref()
+            .is_some_and(|nodes| !if nodes.is_empty() { all() } else { nodes.iter().all(is_up) })
+    };
     let status = process::block_on(async {
-        let client = args.connection.open()?;
-        let status = client.status().await?;
+        let (client, started) = (args.connection.open()?, Instant::now());
+        let mut status = client.status().await?;
+        while is_awaited(&status) && started.elapsed() < args.connection.timeout {
+            tokio::time::sleep(GLANCE).await;
+            status = client.status().await?;
+        }
         client.close().await;
         Ok(status)
     })?;
-    output::report(args.json, &status, render(&status))
+    output::report(args.json, &status, render(&status))?;
+    if is_awaited(&status) { Err(Failure::new("a node is still not up")) } else { Ok(()) }
 }
 
 fn render(status: &Status) -> String {

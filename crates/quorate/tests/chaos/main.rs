@@ -1,5 +1,5 @@
 //! Tests that need a machine of their own: real nodes in network namespaces, under a nemesis and
-//! on disks that fill. They need root, `ip` and `nft`. `docs/chaos.md` says how to run them.
+//! on disks that fill. They need root, `ip`, `nft`, Docker and systemd's tools. `docs/chaos.md` says how to run them.
 
 #![allow(clippy::unwrap_used, reason = "all of this is test code")]
 
@@ -7,6 +7,7 @@
 #[path = "../cluster/harness/mod.rs"]
 mod harness;
 
+mod deploy;
 mod full_disk;
 mod history;
 mod lab;

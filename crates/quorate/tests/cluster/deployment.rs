@@ -1,10 +1,13 @@
 //! A cluster made by `quorate init`, and run with `quorate node` and `quorate gateway`.
 
-use std::{fs, os::unix::fs::PermissionsExt};
+use std::{
+    fs,
+    os::unix::{fs::PermissionsExt, net::UnixDatagram},
+};
 
 use rustix::process::Signal;
 
-use crate::harness::{Site, wait_until};
+use crate::harness::{DEADLINE, Site, wait_until};
 
 #[test]
 fn dealt_folders_run_apart_from_each_other_and_stop_cleanly() {
@@ -58,4 +61,36 @@ fn init_refuses_an_impossible_cluster_and_never_overwrites_keys() {
     let before = keys();
     site.run(&init).fails(1, "keys are never overwritten");
     assert_eq!(keys(), before);
+}
+
+#[test]
+fn nodes_run_on_ipv6_and_on_names_and_tell_systemd_and_doctor_finds_what_is_wrong() {
+    let site = Site::new();
+    let (a, b) = (format!("[::1]:{}", site.port(1)), format!("localhost:{}", site.port(2)));
+    site.run(&format!("init --dir c --no-exchange --node {a} {b} {}", site.address(3))).ok();
+    let manager = UnixDatagram::bind(site.path("notify")).unwrap();
+    manager.set_read_timeout(Some(DEADLINE)).unwrap();
+    let _first = site.spawn_command(
+        site.command("node --dir c/node-1").env("NOTIFY_SOCKET", site.path("notify")),
+        &[],
+    );
+    let mut heard = [0; 7];
+    manager.recv(&mut heard).unwrap();
+    assert_eq!(&heard, b"READY=1");
+    let _second = site.serve("node --dir c/node-2");
+    site.run("kv put a 1 --config c").ok();
+
+    fs::set_permissions(site.path("c/node-1/keys.toml"), fs::Permissions::from_mode(0o644))
+        .unwrap();
+    let sick = site.run("doctor --dir c/node-1");
+    let report = String::from_utf8_lossy(&sick.bytes);
+    assert_eq!(sick.code, Some(1));
+    assert!(
+        report.contains("keys.toml has mode 644") && report.contains("failure  reach    node 3"),
+        "{report}"
+    );
+    assert_eq!(site.run("status --config c --up 3 --timeout 100ms").code, Some(1));
+    let _third = site.serve("node --dir c/node-3");
+    let report = site.run("doctor --dir c/node-2 --config c").ok();
+    assert!(report.contains("a sync takes") && report.contains("all that answer run"), "{report}");
 }

@@ -188,6 +188,7 @@ fn other_sites_pages_and_callers_without_the_token_are_refused() {
     fs::write(cluster.path("short"), "secret").unwrap();
     cluster.run("gateway --listen 127.0.0.1:0 --token-file short").fails(1, "at least 16");
     cluster.run("gateway --listen 0.0.0.0:0").fails(1, "--token-file");
+    cluster.run("gateway --listen 0.0.0.0:0 --token-file token").fails(1, "--https");
     cluster.run(&format!("gateway --listen {}", http.address)).fails(1, "in use");
 }
 

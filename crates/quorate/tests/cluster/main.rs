@@ -7,7 +7,9 @@
 #[allow(dead_code, unused_imports, reason = "the chaos suite shares it")]
 mod harness;
 
+mod access;
 mod acme;
+mod backup;
 mod bench;
 mod ca;
 mod commands;
@@ -21,6 +23,8 @@ mod formats;
 mod gateway;
 mod groups;
 mod hosted;
+mod keys;
+mod members;
 mod party;
 mod plan;
 mod pubsub;
@@ -31,3 +35,4 @@ mod shapes;
 mod sim;
 mod store;
 mod threshold;
+mod upgrade;

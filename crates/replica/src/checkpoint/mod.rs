@@ -11,7 +11,7 @@ pub(crate) mod transfer;
 use std::collections::BTreeMap;
 
 pub use job::{Job, JobDone};
-pub(crate) use job::{Task, TaskDone, format, open};
+pub(crate) use job::{Task, TaskDone, first_notes, format, open};
 use quorate_crypto::{Digest, Signature};
 use quorate_protocol::{
     NodeId, Notary, Offence, Signatures, Statement, codec,

@@ -142,7 +142,11 @@ impl Register {
     }
 
     /// Takes back some invitations, and with them a round for one.
-    fn dismiss(&mut self, context: &mut Context<'_>, which: impl Fn(&Invitation) -> bool) {
+    pub(crate) fn dismiss(
+        &mut self,
+        context: &mut Context<'_>,
+        which: impl Fn(&Invitation) -> bool,
+    ) {
         let gone: Vec<_> = self.invitations.extract_if(.., |_, it| which(it)).collect();
         for (node, _) in gone {
             forget_credentials(context, node);

@@ -64,6 +64,12 @@ impl<'a> Context<'a> {
         cluster::proposals::require_approval(self, summary)
     }
 
+    /// Whether the caller's credential has only some rights.
+    #[doc(hidden)]
+    pub fn is_limited(&self) -> bool {
+        self.caller.credential.is_some_and(|it| it.role.limits().is_some())
+    }
+
     /// Replaces the credential with this key, or deletes it.
     pub(crate) fn set_credential(&mut self, key: PublicKey, credential: Option<&Credential>) {
         let key = Space::Credential.key(&key.0);

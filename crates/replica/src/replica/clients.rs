@@ -287,6 +287,7 @@ impl Replica {
             directories: self.outside.directories.clone(),
             has_hosted: self.look(HOSTING_SERVICE, |view| view.scan(&[], &[]).next().is_some())
                 == Some(true),
+            release: env!("CARGO_PKG_VERSION").into(),
         }
     }
 }

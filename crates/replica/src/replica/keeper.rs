@@ -175,14 +175,13 @@ impl Replica {
         }
         if self.is_ordering() {
             words.extend(self.standing_words(self.executor.view(cluster::NAME), &register));
-        } else if self.members().generation() == 0
-            && self.tenure.is_member()
+        } else if self.tenure.is_member()
             && self.tenure.keyring.shares.is_none()
+            && self.read_commitments().is_none()
+            && !register.lacking.contains(&me)
         {
             // Shares from a dealer have no pieces that the others could give it.
-            words.extend(
-                (!register.lacking.contains(&me)).then_some(Word::Lacking { generation: 0 }),
-            );
+            words.push(Word::Lacking { generation: self.members().generation() });
         }
         Some(words)
     }

@@ -42,6 +42,9 @@ const BEAT: Duration = Duration::from_millis(50);
 /// After the vault has had no room.
 const RETRY: Duration = Duration::from_millis(250);
 
+/// The end of a lineage: a refresh, the change before it, and those who made that change.
+const RECENT: usize = 3;
+
 /// A node to keep a link to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Contact {
@@ -127,6 +130,13 @@ impl Tenure {
         self.keyring.was_member && !self.is_member()
     }
 
+    /// Those whom it talks to, oldest first. While it stands by, only the last ones may have the state.
+    fn generations(&self) -> impl Iterator<Item = &Members> {
+        let since = self.lineage.after(self.former.generation());
+        let recent = &since[since.len().saturating_sub(RECENT)..];
+        [&self.former].into_iter().chain(recent.iter().map(|it| &it.roll.members))
+    }
+
     /// The succession that made the present members.
     pub(super) fn founding(&self) -> Option<&Succession> {
         self.lineage.last().filter(|it| it.generation() == self.members.generation())
@@ -180,17 +190,16 @@ impl Replica {
 
     /// They change only with the [cluster's service](cluster::NAME).
     pub fn contacts(&self) -> BTreeMap<NodeId, Contact> {
-        let Tenure { members, former, .. } = &self.tenure;
         let mut contacts = BTreeMap::new();
         let invitations = self.look(cluster::NAME, Register::read).and_then(Result::ok);
         for (node, it) in invitations.unwrap_or_default().invitations {
             let address = it.change.adds.map(|it| it.0);
             contacts.extend(it.key.map(|key| (node, Contact { key, address })));
         }
-        for members in [former, members] {
+        for members in self.tenure.generations() {
             for (node, member) in members.ids().filter_map(|it| Some((it, members.get(it)?))) {
-                let address =
-                    self.tenure.lineage.last().and_then(|it| it.roll.addresses.get(&node));
+                let mut rolls = self.tenure.lineage.after(0).iter().rev();
+                let address = rolls.find_map(|it| it.roll.addresses.get(&node));
                 contacts.insert(node, Contact { key: member.key, address: address.cloned() });
             }
         }
@@ -200,7 +209,7 @@ impl Replica {
 
     /// Those that may have a checkpoint's pages.
     pub(super) fn sources(&self) -> BTreeSet<NodeId> {
-        let all = self.tenure.former.ids().chain(self.tenure.members.ids());
+        let all = self.tenure.generations().flat_map(Members::ids);
         all.filter(|node| *node != self.notary.me()).collect()
     }
 
@@ -322,16 +331,16 @@ impl Replica {
         }
     }
 
+    /// None if the shares are from a dealer.
+    pub(super) fn read_commitments(&self) -> Option<[Commitments; 2]> {
+        self.look(cluster::NAME, |view| view.load([row::COMMITMENTS]))?.ok()??
+    }
+
     fn recover_shares(&mut self) {
         let (me, needed) = (self.notary.me().0, self.members().quorums().witnesses());
         let is_wanted = self.tenure.keyring.shares.is_none()
             && self.executor.members().generation() == self.members().generation();
-        let read = |view: crate::View<'_>| {
-            view.load::<Option<[Commitments; 2]>>([row::COMMITMENTS]).ok()??
-        };
-        let Some(commitments) =
-            is_wanted.then(|| self.look(cluster::NAME, read)).flatten().flatten()
-        else {
+        let Some(commitments) = is_wanted.then(|| self.read_commitments()).flatten() else {
             return;
         };
         let Some(Standby { pieces, .. }) = &mut self.tenure.standby else { return };

@@ -183,6 +183,7 @@ impl Samples {
             hearsay: vec![(NODE, "admin".into())],
             directories: vec!["d".into()],
             has_hosted: true,
+            release: "r".into(),
         };
         let (session, bundle) = (self.bundle.session(), self.bundle.hash());
         vec![

@@ -40,6 +40,9 @@ struct Open {
     wanted: Wanted,
 }
 
+/// For the pieces of a state, after the call for it has ended.
+const TIME_TO_READ: Duration = Duration::from_secs(600);
+
 fn key(call: CallId) -> Vec<u8> {
     Table::Calls.numbered(call.0, &[])
 }
@@ -175,6 +178,11 @@ pub(super) fn ask_state(
     let (after, view) = (head.position, head.view);
     head.announce(context, group, &Happening::StateWanted { call, donor, after, view });
     let (ticket, ends) = (context.ticket(), context.time() + Duration::from_millis(wait_ms));
+    if context.is_limited() {
+        let row = Table::Askers.numbered(call.0, &[]);
+        context.save(&row, &group);
+        Wake::Forget(row).set(context, ends + TIME_TO_READ);
+    }
     let (owing, wanted) = ([donor].into(), Wanted::State { pieces: 0, revision: head.revision });
     let open =
         Open { group: group.to_owned(), ticket, ends, position: head.position, owing, wanted };

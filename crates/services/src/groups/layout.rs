@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use quorate_protocol::{NodeId, Timestamp, codec};
-use quorate_replica::{Context, Refusal};
+use quorate_replica::{Context, Refusal, View};
 use serde::{Deserialize, Serialize};
 
 use super::{CallId, MemberId, Peer, code};
@@ -22,6 +22,8 @@ pub(super) enum Table {
     /// By the group's number, and then their own.
     Marks = 6,
     Agreements = 7,
+    /// By a call's number: the group whose state a credential with only some rights has asked for.
+    Askers = 8,
 }
 
 impl Table {
@@ -189,6 +191,14 @@ pub fn stream_topic(group: &str) -> Vec<u8> {
 
 pub fn news_topic(group: &str) -> Vec<u8> {
     [b"n", group.as_bytes()].concat()
+}
+
+/// The group that a topic is about.
+pub(super) fn group_of(view: View<'_>, topic: &[u8]) -> Option<String> {
+    match topic.split_first()? {
+        (b't', call) => view.load([&[Table::Askers as u8], call].concat()).ok()?,
+        (_, group) => String::from_utf8(group.to_vec()).ok(),
+    }
 }
 
 /// Its events are the pieces of a state.

@@ -34,7 +34,7 @@ pub use layout::{news_topic, state_topic, stream_topic};
 pub use lookout::{Lookout, Watchlist};
 pub use merge::{Merge, Merger};
 use quorate_protocol::{Members, codec};
-use quorate_replica::{Context, Refusal, Reply, Service};
+use quorate_replica::{Context, Refusal, Reply, Right, Rights, Service};
 pub use reader::{Delivery, Missed, Reader};
 pub use request::{Cursor, Join, MemberId, Origin, Replies, Request, SeatRules, Succession};
 pub use response::{Answer, Called, Joined, Response, Seated, Standing};
@@ -102,6 +102,30 @@ impl Service for Groups {
 
     fn succeed(&self, context: &mut Context<'_>, former: &Members) -> Result<(), Refusal> {
         if context.members().sign_like(former) { Ok(()) } else { suspicion::start_over(context) }
+    }
+
+    fn permits(&self, rights: &Rights, _: quorate_replica::View<'_>, request: &Request) -> bool {
+        match request {
+            Request::Send { group, .. }
+            | Request::Call { group, .. }
+            | Request::AskState { group, .. }
+            | Request::Join(Join { group, .. })
+            | Request::Inspect { group }
+            | Request::Locate { group, .. }
+            | Request::Delete { group } => rights.allow(&Right::Group(group.clone())),
+            // Only whoever joined a member can act as it.
+            Request::Reply { .. }
+            | Request::GiveState { .. }
+            | Request::Leave { .. }
+            | Request::Propose { .. }
+            | Request::Refute { .. }
+            | Request::Acknowledge { .. } => true,
+            Request::Suspect(_) => false,
+        }
+    }
+
+    fn may_hear(&self, rights: &Rights, view: quorate_replica::View<'_>, topic: &[u8]) -> bool {
+        layout::group_of(view, topic).is_some_and(|group| rights.allow(&Right::Group(group)))
     }
 
     fn wake(&self, context: &mut Context<'_>, token: &[u8]) -> Result<(), Refusal> {

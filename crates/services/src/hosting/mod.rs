@@ -31,6 +31,7 @@ mod parcels;
 pub mod read;
 mod records;
 mod request;
+mod rights;
 mod rules;
 mod seats;
 mod stream;
@@ -39,12 +40,13 @@ use hosted::Hosted;
 use layout::Wake;
 pub use parcels::{Blob, Parcel};
 use quorate_protocol::{Members, NodeId, codec};
-use quorate_replica::{Context, Refusal, Reply, Service, wire::HOSTING_SERVICE};
+use quorate_replica::{Context, Refusal, Reply, Rights, Service, View, wire::HOSTING_SERVICE};
 pub use records::{
     Call, CallId, Card, Entry, Finding, Gateways, Head, Listing, Phase, Seat, Snapshot, Stage,
     Testimony, Token, Trouble, Update, Verdict, Vote, Work,
 };
 pub use request::{Applied, Cause, Change, Key, Observation, Request, Response, Submission};
+pub use rights::may_use;
 pub use rules::{Rules, Spec, Style};
 
 /// The hosted services, as a service to run on the log. Each event is a service's name and its
@@ -125,6 +127,14 @@ impl Service for Hosting {
 
     fn succeed(&self, context: &mut Context<'_>, former: &Members) -> Result<(), Refusal> {
         manager::nodes::succeed(context, former)
+    }
+
+    fn permits(&self, rights: &Rights, view: View<'_>, request: &Request) -> bool {
+        rights::permit(rights, view, request)
+    }
+
+    fn may_hear(&self, rights: &Rights, _: View<'_>, topic: &[u8]) -> bool {
+        rights::may_hear(rights, topic)
     }
 
     fn wake(&self, context: &mut Context<'_>, token: &[u8]) -> Result<(), Refusal> {

@@ -5,6 +5,7 @@
 //! | `k` key | the revision, the lease and the value |
 //! | `n` | the last lease's number |
 //! | `e` lease | the lease's times and load |
+//! | `o` lease | who was granted it, if that credential has only some rights |
 //! | `a` lease `k` key | nothing: the key hangs on the lease |
 //! | `a` lease `l` name | the lease's claim on the lock |
 //! | `l` name | the lock's holder; a free lock has no row |
@@ -36,6 +37,10 @@ pub fn lock_topic(name: &str) -> Vec<u8> {
 
 pub(super) fn lease_row(lease: LeaseId) -> Vec<u8> {
     [b"e", &lease.0.to_be_bytes()[..]].concat()
+}
+
+pub(super) fn owner_row(lease: LeaseId) -> Vec<u8> {
+    [b"o", &lease.0.to_be_bytes()[..]].concat()
 }
 
 pub(super) fn attachments_prefix(lease: LeaseId) -> Vec<u8> {

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Lease, LeaseId, code,
-    layout::{Attachment, LAST_LEASE_ROW, Wake, attachments_prefix, lease_row},
+    layout::{Attachment, LAST_LEASE_ROW, Wake, attachments_prefix, lease_row, owner_row},
     limits::{MAX_ATTACHED_BYTES, MAX_ATTACHMENTS},
 };
 
@@ -55,7 +55,23 @@ impl Record {
 }
 
 pub(super) fn grant(context: &mut Context<'_>, ttl_ms: u64) -> Result<Lease, Refusal> {
-    create(context, ttl_ms, false)
+    let lease = create(context, ttl_ms, false)?;
+    if context.is_limited() {
+        context.put(owner_row(lease.id), context.caller().to_owned());
+    }
+    Ok(lease)
+}
+
+/// One that has ended is left for the request itself to find missing.
+pub(super) fn check_owner(context: &Context<'_>, lease: LeaseId) -> Result<(), Refusal> {
+    let is_own =
+        context.get(owner_row(lease)).is_some_and(|owner| owner == context.caller().as_bytes());
+    match is_own || context.get(lease_row(lease)).is_none() {
+        true => Ok(()),
+        false => {
+            Err(Refusal::new(Refusal::FORBIDDEN, format!("lease {lease} is another caller's")))
+        }
+    }
 }
 
 pub(super) fn grant_disposable(context: &mut Context<'_>, ttl_ms: u64) -> Result<LeaseId, Refusal> {
@@ -83,6 +99,9 @@ pub(super) fn inspect(context: &Context<'_>, lease: LeaseId) -> Result<Lease, Re
 /// Removes the lease, and returns the rows of its attachments for the caller to clear away.
 pub(super) fn remove(context: &mut Context<'_>, lease: LeaseId) -> Result<Vec<Bytes>, Refusal> {
     Record::read(context, lease)?.erase(context, lease);
+    if context.get(owner_row(lease)).is_some() {
+        context.delete(owner_row(lease));
+    }
     Ok(context.scan(&attachments_prefix(lease), &[]).map(|(row, _)| row).collect())
 }
 

@@ -18,10 +18,11 @@ pub mod limits;
 mod locks;
 mod request;
 mod response;
+mod rights;
 
 use layout::{Attachment, Wake};
 pub use layout::{key_topic, lock_topic, topic_key};
-use quorate_replica::{Context, Refusal, Reply, Service};
+use quorate_replica::{Context, Refusal, Reply, Rights, Service, View};
 pub use request::{Condition, LeaseId, Lifetime, List, Operation, Request, Transaction};
 pub use response::{Applied, Effect, Entry, Event, Holder, Lease, Page, Response, Transacted};
 
@@ -41,6 +42,9 @@ impl Service for Store {
         request: Request,
     ) -> Result<Reply<Response>, Refusal> {
         request.check()?;
+        if context.is_limited() {
+            rights::check_leases(context, &request)?;
+        }
         Ok(Reply::now(match request {
             Request::Apply { operation, conditions } => {
                 Response::Applied(keys::apply(context, operation, &conditions)?)
@@ -64,6 +68,14 @@ impl Service for Store {
             }
             Request::InspectLock { name } => Response::Holder(locks::holder(context, &name)?),
         }))
+    }
+
+    fn permits(&self, rights: &Rights, _: View<'_>, request: &Request) -> bool {
+        rights::permit(rights, request)
+    }
+
+    fn may_hear(&self, rights: &Rights, _: View<'_>, topic: &[u8]) -> bool {
+        rights::may_hear(rights, topic)
     }
 
     fn wake(&self, context: &mut Context<'_>, token: &[u8]) -> Result<(), Refusal> {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use quorate_crypto::Digest;
-use quorate_protocol::{NodeId, Quorums, codec};
+use quorate_protocol::{NodeId, codec};
 use quorate_replica::{Refusal, Sandbox, wire::Outcome};
 use quorate_services::hosting::{limits::*, *};
 

@@ -111,3 +111,8 @@ fn a_seed_repeats_exactly_and_narration_changes_nothing() {
 fn the_calm_ends_though_slow_checkpoints_had_left_execution_far_behind() {
     run_all([2670, 8951, 10_315].into_iter().map(Plan::draw));
 }
+
+#[test]
+fn a_newcomer_fetches_the_state_from_members_that_it_knew_only_while_it_stood_by() {
+    run_all([596, 1236, 2036].into_iter().map(Plan::draw));
+}

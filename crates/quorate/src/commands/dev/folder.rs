@@ -156,6 +156,11 @@ fn check_same_cluster(args: &Args, cluster: &Cluster) -> Result<(), Failure> {
         let cause = "`quorate init` made this cluster, so `dev` will not run it; start its nodes \
                      with `quorate node`, or give another --dir";
         Err(at(&args.dir, cause))
+    } else if !(1..).zip(cluster.members.ids()).all(|(number, id)| number == id.0) {
+        Err(at(
+            &args.dir,
+            "its members have changed, and `dev` runs only nodes 1 to N; start them with `quorate node`",
+        ))
     } else if args.byzantine.is_some_and(|b| b != byzantine)
         || args.crashes.is_some_and(|c| c != crashes)
     {

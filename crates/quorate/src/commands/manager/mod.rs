@@ -10,15 +10,15 @@ use quorate_services::hosting::manager::{Order, Outcome};
 
 use super::{Failure, connect::Connection, output};
 
-/// The options that all of them have.
+/// The options that all of them have, as do those that administer the cluster.
 #[derive(Debug, clap::Args)]
-struct Common {
+pub(crate) struct Common {
     /// Print JSON
     #[arg(long, global = true)]
-    json: bool,
+    pub(crate) json: bool,
 
     #[command(flatten)]
-    connection: Connection,
+    pub(crate) connection: Connection,
 }
 
 impl Common {
@@ -28,11 +28,15 @@ impl Common {
 
     fn order_and_say(&self, order: Order, text: String) -> Result<(), Failure> {
         self.order(order)?;
-        output::report(self.json, &serde_json::json!({ "done": text }), output::printable(&text))
+        self.say(&text)
+    }
+
+    pub(crate) fn say(&self, text: &str) -> Result<(), Failure> {
+        output::report(self.json, &serde_json::json!({ "done": text }), output::printable(text))
     }
 }
 
 /// The lower-case name of a variant.
-fn word(variant: &impl serde::Serialize) -> String {
+pub(crate) fn word(variant: &impl serde::Serialize) -> String {
     serde_json::json!(variant).as_str().unwrap_or_default().to_owned()
 }

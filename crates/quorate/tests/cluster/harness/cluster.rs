@@ -80,6 +80,17 @@ impl Cluster {
         }
     }
 
+    /// Runs `member add` or `member replace`, and sees the newcomer in. It must get this number.
+    #[track_caller]
+    pub(crate) fn admit(&mut self, node: u16, command: &str) {
+        fs::write(self.path("token"), self.run(command).ok()).unwrap();
+        let joined = self.run(&format!("join --dir .quorate/node-{node} token")).ok();
+        assert!(joined.starts_with(&format!("This is node {node}.")), "{joined}");
+        self.restart(&[node]);
+        self.run("member wait --wait 60s").ok();
+        self.run("status --up").ok();
+    }
+
     /// The process that [`Self::restart`] started.
     pub(crate) fn restarted(&self, node: u16) -> &Process {
         &self.nodes.restarted[&node]

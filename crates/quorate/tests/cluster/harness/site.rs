@@ -12,7 +12,7 @@ use std::{
 use tempfile::TempDir;
 use tokio::net::TcpSocket;
 
-use super::{Finished, Http, Process, wait_for};
+use super::{Finished, Http, Https, Process, wait_for};
 
 /// More clusters than this at once would only starve each other of the machine.
 const MAX_SITES: usize = 3;
@@ -137,6 +137,30 @@ impl Site {
         let mut process = self.spawn(words);
         process.wait_for_line("ready");
         process
+    }
+
+    /// Has a certificate issued, and checks that a client which trusts `root` accepts it.
+    #[track_caller]
+    pub(crate) fn issue_under(&self, root: &str, name: &str, options: &str) -> String {
+        let chain =
+            self.run(&format!("ca issue --name {name} --new-key {name}.key {options}")).ok();
+        fs::write(self.path(format!("{name}.pem")), &chain).unwrap();
+        let mut gateway = self.spawn(&format!(
+            "gateway --listen 127.0.0.1:0 --https {name}.pem,{name}.key {options}"
+        ));
+        let port = gateway
+            .wait_for_line("ready: https://")
+            .trim()
+            .rsplit(':')
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap();
+        assert_eq!(
+            Https::connect(root.as_bytes(), name, port).unwrap().get("/healthz").status,
+            200
+        );
+        chain
     }
 
     /// Starts a gateway with these further options, on a port that the system chooses.

@@ -3,9 +3,12 @@
 //! Writers add 1 to a few shared counters. If every write takes effect once and every answer is
 //! right, the sums returned for a counter are exactly 1 to the number that it ends up holding.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+use std::{
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
 };
 
 use quorate::Error;
@@ -25,6 +28,7 @@ pub(crate) struct Writers {
 struct Shared {
     acknowledged: AtomicUsize,
     stopping: AtomicBool,
+    longest_wait: Mutex<Duration>,
 }
 
 impl Writers {
@@ -35,7 +39,10 @@ impl Writers {
             cluster.runtime.spawn(async move {
                 let mut sums = Vec::new();
                 while !shared.stopping.load(Relaxed) {
+                    let started = Instant::now();
                     sums.push(store.add(key(writer), 1).await?);
+                    let mut longest = shared.longest_wait.lock().unwrap();
+                    *longest = started.elapsed().max(*longest);
                     shared.acknowledged.fetch_add(1, Relaxed);
                 }
                 Ok(sums)
@@ -49,6 +56,11 @@ impl Writers {
     pub(crate) fn wait_for_progress(&self) {
         let goal = self.shared.acknowledged.load(Relaxed) + 8 * self.tasks.len();
         wait_until("writes complete", || self.shared.acknowledged.load(Relaxed) >= goal);
+    }
+
+    /// Since this was last asked. It is for printing, and nothing asserts it.
+    pub(crate) fn take_longest_wait(&self) -> Duration {
+        std::mem::take(&mut self.shared.longest_wait.lock().unwrap())
     }
 
     /// Lets the writes in flight end, and checks every answer that was ever given.

@@ -136,3 +136,35 @@ fn restart_loses_what_status_said_and_a_key_holds_across_gateways() {
     );
     assert_eq!(doors[0].count(), 1);
 }
+
+#[test]
+fn a_services_state_outlasts_a_change_of_members_and_comes_back_from_a_backup() {
+    let mut cluster = Cluster::start();
+    let door = cluster.host("counter", 10, "", HOOKS);
+    door.ask("POST /add");
+    let seated = cluster.whole("counter").copies[0].node;
+    let catalogue = fs::read(cluster.path(".quorate/node-1/programs.toml")).unwrap();
+    cluster.admit(5, &format!("member replace {seated} {}", cluster.address(5)));
+    fs::write(cluster.path(".quorate/node-5/programs.toml"), &catalogue).unwrap();
+    door.ask("POST /add");
+    assert!(cluster.whole("counter").copies.iter().all(|it| it.node != seated));
+
+    cluster.run("credential add user --out user.toml --service counter").ok();
+    cluster.run("credential add stranger --out stranger.toml --service other").ok();
+    let (_own, _) =
+        cluster.gateway(&format!("--config user.toml --offer counter={}", cluster.address(11)));
+    super::Door(cluster.address(11)).opened().ask("POST /add");
+    cluster.run("service export counter out --config stranger.toml").fails(1, "does not allow");
+
+    cluster.run("backup create backup").ok();
+    cluster.kill(&[1, 2, 3, 4, 5]);
+    let _nodes = crate::backup::restore(&cluster, 4, "backup --without-keys");
+    (1..=4).for_each(|node| {
+        fs::write(cluster.path(format!("new/node-{node}/programs.toml")), &catalogue).unwrap()
+    });
+    let (_gateway, _) =
+        cluster.gateway(&format!("--config new --offer counter={}", cluster.address(12)));
+    let door = super::Door(cluster.address(12)).opened();
+    wait_until("it serves again", || door.send("GET /count", "").status == 200);
+    assert_eq!(door.count(), 3);
+}

@@ -9,7 +9,7 @@ mod seats;
 use std::time::Duration;
 
 use bytes::Bytes;
-use quorate_protocol::{Quorums, codec};
+use quorate_protocol::codec;
 use quorate_replica::{Refusal, Sandbox};
 use quorate_services::groups::*;
 

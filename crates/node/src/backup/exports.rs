@@ -1,0 +1,156 @@
+//! A node's shares of the RSA keys, encrypted to a key that its operator keeps away from every node.
+
+use std::{
+    collections::BTreeMap,
+    fs, io,
+    path::{Path, PathBuf},
+};
+
+use quorate_client::{
+    files::{self, FORMAT, Parsed},
+    locking,
+};
+use quorate_crypto::{
+    Digest, cipher,
+    rsa::KeyShare,
+    sharing::{Secret, Verifier},
+};
+use quorate_protocol::{Members, NodeId, codec};
+use quorate_replica::cluster::{Keyring, Lineage, Succession};
+use serde::Deserialize;
+use zeroize::Zeroizing;
+
+use crate::{
+    NodeError,
+    error::Doing,
+    folder::{self, EXPORTS_FOLDER},
+    vault::replace_and_erase,
+};
+
+/// A refresh may come between a backup and the copying of the exports that go with it.
+const KEPT: u64 = 2;
+
+/// Writes a new offline key. Returns its public half.
+pub fn make_offline_key(path: &Path) -> Result<Verifier, NodeError> {
+    let secret = Secret::generate(&mut locking::entropy());
+    let text = Zeroizing::new(format!(
+        "# Keep this away from every node. Its public half is {}\nformat = {FORMAT}\nsecret = \"{}\"\n",
+        secret.public(),
+        *locking::store(&*secret.reveal(), None)
+    ));
+    files::write_private(path, &*text).doing("create it", path).map(|()| secret.public())
+}
+
+pub(super) fn read_offline_key(path: &Path) -> Result<Secret, NodeError> {
+    #[derive(Deserialize)]
+    struct KeyFile {
+        secret: String,
+    }
+
+    let file: KeyFile = files::read_toml(path, "a key from `quorate keys offline`")?;
+    let (bytes, _) =
+        locking::load(&Zeroizing::new(file.secret)).map_err(|cause| NodeError::at(path, cause))?;
+    locking::store(&bytes, None).parse().map_err(|_| NodeError::at(path, "the secret is damaged"))
+}
+
+fn label(cluster: Digest, node: NodeId, generation: u64) -> Vec<u8> {
+    codec::encode(&("export", cluster, node, generation))
+}
+
+#[derive(Debug)]
+pub(crate) struct Exporter {
+    folder: PathBuf,
+    cluster: Digest,
+    key: Verifier,
+}
+
+impl Exporter {
+    pub(crate) fn new(folder: &Path, members: &Members, key: Verifier) -> Self {
+        Self { folder: folder.join(EXPORTS_FOLDER), cluster: members.cluster(), key }
+    }
+
+    /// The shares are of the lineage's last generation. A node that cannot export them still serves.
+    pub(crate) fn export(&self, keyring: &Keyring, lineage: &Lineage) {
+        if let Err(error) = self.write(keyring, lineage.last().map_or(0, Succession::generation)) {
+            tracing::warn!("{}: cannot export the key shares: {error}", self.folder.display());
+        }
+    }
+
+    fn write(&self, keyring: &Keyring, generation: u64) -> io::Result<()> {
+        let (Self { cluster, key, .. }, node) = (self, keyring.id);
+        let start = format!("node-{node}-generation-");
+        folder::ensure_folder(&self.folder)?;
+        if let Some(shares) = keyring.shares.as_ref().filter(|it| !it.rsa.is_empty()) {
+            let shares = Zeroizing::new(codec::encode(&shares.rsa));
+            let sealed = cipher::encrypt_to(
+                *key,
+                &label(*cluster, node, generation),
+                &shares,
+                &mut locking::entropy(),
+            );
+            let shares =
+                hex::encode(sealed.ok_or_else(|| io::Error::other("`export_key` is no key"))?);
+            let text = format!(
+                "format = {FORMAT}\ncluster = \"{cluster}\"\nnode = {node}\ngeneration = {generation}\nkey = \"{key}\"\nshares = \"{shares}\"\n"
+            );
+            replace_and_erase(
+                &self.folder.join(format!("{start}{generation}.toml")),
+                text.as_bytes(),
+            )?;
+        }
+        for entry in fs::read_dir(&self.folder)? {
+            let path = entry?.path();
+            let number = path
+                .file_stem()
+                .and_then(|it| it.to_str()?.strip_prefix(&start)?.parse::<u64>().ok());
+            if number.is_some_and(|it| it.saturating_add(KEPT) <= generation) {
+                replace_and_erase(&path, &[]).and_then(|()| fs::remove_file(&path))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+#[derive(Deserialize)]
+struct ExportFile {
+    cluster: Parsed<Digest>,
+    node: NodeId,
+    generation: u64,
+    key: Parsed<Verifier>,
+    shares: String,
+}
+
+/// Whose shares they are, and each under its key's sharing. They must be of these members' generation.
+pub(super) fn open(
+    path: &Path,
+    members: &Members,
+    keys: &[Secret],
+) -> Result<(NodeId, BTreeMap<Digest, KeyShare>), NodeError> {
+    let ExportFile { cluster, node, generation, key, shares } =
+        files::read_toml(path, "a file from a node's exports folder")?;
+    if cluster.0 != members.cluster() {
+        return Err(NodeError::at(path, "it is from another cluster than the backup"));
+    } else if generation != members.generation() {
+        let cause = format!(
+            "it is of generation {generation}, and the backup of generation {}",
+            members.generation()
+        );
+        return Err(NodeError::at(path, cause));
+    }
+    let secret = keys.iter().find(|it| it.public() == key.0);
+    let secret = secret.ok_or_else(|| {
+        NodeError::at(
+            path,
+            format!("it takes the offline key {}; give that with --offline-key", key.0),
+        )
+    })?;
+    let opened = cipher::decrypt(
+        secret,
+        &label(cluster.0, node, generation),
+        &hex::decode(shares.trim()).unwrap_or_default(),
+    );
+    let shares = opened
+        .and_then(|it| codec::decode(&it).ok())
+        .ok_or_else(|| NodeError::at(path, "it is damaged"))?;
+    Ok((node, shares))
+}

@@ -1,0 +1,212 @@
+//! Making a new cluster from a backup. Like `init`, this sees every node's keys.
+
+use std::{
+    collections::BTreeMap,
+    fs,
+    path::{Path, PathBuf},
+};
+
+use quorate_client::{
+    config::{ClientConfig, Cluster},
+    files::write_private,
+    locking,
+};
+use quorate_crypto::{Digest, rsa};
+use quorate_protocol::{Dealing, Members, NodeId, Quorums};
+use quorate_replica::{
+    Genesis,
+    backup::{Estate, install},
+    cluster::{KeyName, Keyring, Lineage, Succession},
+    state::Change,
+};
+
+use super::{Heading, Progress, Scratch, exports, file, parent};
+use crate::{
+    NodeError, client_file,
+    error::Doing,
+    folder::{self, CLUSTER_FILE},
+    init::{parse_addresses, write_node_with},
+    keys_file,
+    node::own_services,
+    node_folder,
+    vault::FileVault,
+};
+
+const BATCH_BYTES: usize = 16 << 20;
+
+type Shares = BTreeMap<Digest, rsa::KeyShare>;
+
+#[derive(Debug)]
+pub struct Restoration<'a> {
+    pub backup: &'a Path,
+    /// What [`verify`](super::verify) found there, which the caller has reason to trust.
+    pub heading: &'a Heading,
+    /// Its credential goes into the new `client.toml`.
+    pub config: &'a ClientConfig,
+    pub addresses: &'a [String],
+    pub byzantine: Option<usize>,
+    pub crashes: Option<usize>,
+    pub exports: &'a [PathBuf],
+    pub offline_keys: &'a [PathBuf],
+    /// Whether to go on without an RSA key of which there are too few shares.
+    pub may_lose_keys: bool,
+}
+
+impl Restoration<'_> {
+    /// `dir` appears whole, or not at all.
+    pub fn run(&self, dir: &Path, progress: &dyn Fn(Progress)) -> Result<Cluster, NodeError> {
+        if !folder::is_blank(dir).doing("read it", dir)? {
+            return Err(NodeError::at(
+                dir,
+                "it is not empty, and keys are never overwritten; use another folder",
+            ));
+        }
+        let (old, addresses) = (&self.heading.members, parse_addresses(self.addresses)?);
+        let quorums = Quorums::strongest(addresses.len(), self.byzantine, self.crashes)
+            .map_err(NodeError::new)?;
+        let offline: Vec<_> = self
+            .offline_keys
+            .iter()
+            .map(|it| exports::read_offline_key(it))
+            .collect::<Result<_, _>>()?;
+        let exported = self
+            .exports
+            .iter()
+            .map(|it| exports::open(it, old, &offline))
+            .collect::<Result<_, _>>()?;
+
+        let scratch = self.load(dir, progress)?;
+        let estate = Estate::open(
+            scratch.storage.clone(),
+            self.heading.stable.checkpoint,
+            old,
+            own_services(),
+        );
+        if !estate.knows(&self.config.secret.public()) {
+            return Err(NodeError::at(
+                self.backup,
+                "the credential of this client file is not in it; give one that is",
+            ));
+        }
+        let Dealing { members, keys } = Dealing::new(quorums, &mut locking::entropy());
+        let members = members.in_generation(old.generation() + 1);
+        let mut keyrings: Vec<Keyring> = keys.iter().cloned().map(Keyring::dealt).collect();
+        let rsa = self.pass_on(estate.rsa_keys(), &exported, &members, &mut keyrings)?;
+        let founding = estate.refound(&members, &keys, &rsa).doing("restore it", self.backup)?;
+
+        let config = ClientConfig {
+            cluster: Cluster { members, addresses, dev: self.heading.dev },
+            ..self.config.clone()
+        };
+        let draft = tempfile::Builder::new()
+            .prefix(".quorate-")
+            .tempdir_in(parent(dir))
+            .doing("write there", dir)?;
+        let made = draft.path().join("cluster");
+        folder::create_private(&made).doing("write there", dir)?;
+        for (done, keyring) in keyrings.iter().enumerate() {
+            progress(Progress::Part("writing the nodes", done as f64 / keyrings.len() as f64));
+            write_restored(
+                &node_folder(&made, keyring.id.0),
+                &config.cluster,
+                &founding,
+                keyring,
+                &scratch,
+            )?;
+        }
+        write_private(&client_file(&made), &*config.to_toml())
+            .and_then(|()| {
+                write_private(&made.join(CLUSTER_FILE), &folder::cluster_text(&config.cluster))
+            })
+            .and_then(|()| folder::sync(&made))
+            .and_then(|()| fs::rename(&made, dir))
+            .and_then(|()| folder::sync(parent(dir)))
+            .doing("write there", dir)?;
+        Ok(config.cluster)
+    }
+
+    fn load(&self, dir: &Path, progress: &dyn Fn(Progress)) -> Result<Scratch, NodeError> {
+        let (scratch, mut change, mut bytes) = (Scratch::beside(dir)?, Change::default(), 0);
+        let keep = |id, page: bytes::Bytes| {
+            bytes += page.len();
+            change.put_pages.push((id, page));
+            if bytes < BATCH_BYTES {
+                return Ok(());
+            }
+            bytes = 0;
+            scratch.storage.commit(std::mem::take(&mut change)).doing("write there", dir)
+        };
+        let heading =
+            file::read(self.backup, |done| progress(Progress::Part("reading", done)), keep)?;
+        if heading.fingerprint() != self.heading.fingerprint() {
+            return Err(NodeError::at(self.backup, "it has changed since it was checked"));
+        }
+        scratch.storage.commit(change).doing("write there", dir).map(|()| scratch)
+    }
+
+    /// Puts new shares of each key into the keyrings, and returns the keys as they are then.
+    fn pass_on(
+        &self,
+        keys: Vec<(KeyName, rsa::PublicKey)>,
+        exported: &BTreeMap<NodeId, Shares>,
+        members: &Members,
+        keyrings: &mut [Keyring],
+    ) -> Result<BTreeMap<KeyName, rsa::PublicKey>, NodeError> {
+        let (holders, mut kept) = (Vec::from_iter(members.ids().map(|it| it.0)), BTreeMap::new());
+        for (name, key) in keys {
+            let own = |(node, shares): (&NodeId, &Shares)| {
+                Some((
+                    node.0,
+                    shares.get(&key.sharing()).filter(|it| key.fits(node.0, it))?.clone(),
+                ))
+            };
+            let shares: BTreeMap<_, _> = exported.iter().filter_map(own).collect();
+            if shares.len() < key.threshold() && self.may_lose_keys {
+                continue;
+            } else if shares.len() < key.threshold() {
+                return Err(NodeError::new(format!(
+                    "a key of the service {:?} takes the exports of {} nodes, of generation {}, and these are of {}; \
+                     give more with --export, or give the key up for good with --without-keys",
+                    name.0,
+                    key.threshold(),
+                    self.heading.members.generation(),
+                    shares.len()
+                )));
+            }
+            let passed = key.pass_on(
+                &shares,
+                &holders,
+                members.quorums().witnesses(),
+                &mut locking::entropy(),
+            );
+            let (key, shares) = passed
+                .ok_or_else(|| NodeError::new("RSA keys are restored to at most 16 nodes"))?;
+            for (own, share) in keyrings.iter_mut().flat_map(|it| &mut it.shares).zip(shares) {
+                own.rsa.insert(key.sharing(), share);
+            }
+            kept.insert(name, key);
+        }
+        Ok(kept)
+    }
+}
+
+fn write_restored(
+    folder: &Path,
+    cluster: &Cluster,
+    founding: &Succession,
+    keyring: &Keyring,
+    scratch: &Scratch,
+) -> Result<(), NodeError> {
+    folder::create_private(folder).doing("create it", folder)?;
+    let text = keys_file::text(keyring, None);
+    write_node_with(
+        folder,
+        cluster,
+        &Genesis::unknown(),
+        (keyring.salts.state, &text),
+        |storage| install(&*scratch.storage, &*storage, founding, keyring),
+    )?;
+    let mut lineage = Lineage::default();
+    lineage.push(founding.clone());
+    FileVault::plain(folder).write(keyring, &lineage).doing("write its keys", folder)
+}
