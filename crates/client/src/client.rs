@@ -291,7 +291,11 @@ impl Client {
         let mut status = self.ask(Command::Status).await?;
         if status.has_hosted && status.health != Health::Unavailable {
             let reader = self.with(CallOptions::default().timeout(LISTING_TIMEOUT));
-            status.add_overview(reader.overview().await.ok());
+            match reader.overview().await {
+                // That is no sign of trouble in the cluster.
+                Err(Error::Refused(refusal)) if refusal.code() == Refusal::FORBIDDEN => {}
+                overview => status.add_overview(overview.ok()),
+            }
         }
         status.reckon();
         Ok(status)

@@ -46,6 +46,7 @@ impl Project {
             .env("COMPOSE_PROJECT_NAME", &self.name)
             .env("QUORATE_IMAGE", &self.name)
             .env("PROGRAM", PROGRAM);
+        command.env("COMPOSE_FILE", "compose.yaml:compose.override.yaml");
         command.env("QUORATE_USER", format!("{}:{}", owner.uid(), owner.gid()));
         self.site
             .spawn_command(command.env("QUORATE_PORT", self.site.port(0).to_string()), &[])
@@ -66,6 +67,11 @@ impl Project {
         for name in ["Dockerfile", ".dockerignore", "compose.yaml"] {
             fs::write(project.site.path(name), deploy_file(name)).unwrap();
         }
+        // Docker would pass the name of a stopped node on to the machine's resolver.
+        let names = ["node-1", "node-2", "node-3", "node-4", "gateway", "cli"];
+        let services = names.map(|it| format!("  {it}: {{dns: 127.0.0.1}}\n")).concat();
+        fs::write(project.site.path("compose.override.yaml"), format!("services:\n{services}"))
+            .unwrap();
         let script = r#"cp "$PROGRAM" quorate
             ldd quorate | grep -o '/[^ ]*' | tar -chf - -T - | docker import - "$QUORATE_IMAGE-base"
             docker build --quiet --build-arg BASE="$QUORATE_IMAGE-base" --tag "$QUORATE_IMAGE" ."#;
@@ -77,7 +83,12 @@ impl Project {
 impl Drop for Project {
     fn drop(&mut self) {
         let logs = if std::thread::panicking() { "docker-compose logs --tail 30" } else { ":" };
-        self.shell(&format!(r#"{logs} >&2; docker-compose down --timeout 0; docker rmi "$QUORATE_IMAGE" "$QUORATE_IMAGE-base""#));
+        let images = r#""$QUORATE_IMAGE" "$QUORATE_IMAGE-base""#;
+        drop(
+            self.shell(&format!(
+                "{logs} >&2; docker-compose down --timeout 0; docker rmi {images}"
+            )),
+        );
     }
 }
 

@@ -138,9 +138,8 @@ fn a_changed_cluster_and_a_backup_of_format_1_open_whole() {
         assert!(
             site.run(&format!("credential list --config {config}")).ok().contains("write=app/")
         );
-        assert!(
-            site.run(&format!("proposal list --config {config}")).ok().contains("take 1 approvals")
-        );
+        site.run(&format!("policy --approvals 1 --config {config}"))
+            .fails(1, "takes 2 administrators");
         site.run(&format!("ca issue --name a.test --new-key {config}.key --config {config}")).ok();
     };
     for (path, _) in read_folder(&site.path("old"))

@@ -107,9 +107,11 @@ impl Register {
             before.alarm.inspect(|at| context.cancel_wake(*at, &token));
             register.alarm.inspect(|at| context.wake_at(*at, &token));
         }
-        // A newcomer sees the state only at checkpoints.
-        let has_newcomer = register.invitations.values().any(|it| it.key.is_some());
-        *context.wants_checkpoint |= has_newcomer && register.step != before.step;
+        // A newcomer, or a member without shares, sees the state only at checkpoints.
+        let has_onlooker = register.invitations.values().any(|it| it.key.is_some())
+            || !register.lacking.is_empty();
+        *context.wants_checkpoint |=
+            has_onlooker && (register.step != before.step || register.lacking != before.lacking);
         if register != before {
             context.save([row::REGISTER], &register);
         }

@@ -157,12 +157,17 @@ impl Replica {
         self.emit(Output::Peer(Target::Peers, PeerMessage::Ordering(Message::Forward(bundle))));
     }
 
-    /// None if the state does not know this node, or is one that it has left behind.
+    /// None if the state does not know this node. It takes no step on one that it has left behind.
     fn find_words(&mut self) -> Option<Vec<Word>> {
         Credential::read(self.executor.state(), &credential(&self.tenure.keyring.key).public())?;
         let register = Register::read(self.executor.view(cluster::NAME)).ok()?;
-        (register.step >= self.tenure.keyring.step).then_some(())?;
         let (me, mut words) = (self.notary.me(), Vec::new());
+        if self.awaits_refresh() && !register.lacking.contains(&me) {
+            words.push(Word::Lacking { generation: self.members().generation() });
+        }
+        if register.step < self.tenure.keyring.step {
+            return Some(words);
+        }
         self.prepare_mailbox(&register)?;
         if let Some(round) = &register.round {
             let mailbox = self.tenure.keyring.pending.as_ref().map(Pending::mailbox);
@@ -175,13 +180,6 @@ impl Replica {
         }
         if self.is_ordering() {
             words.extend(self.standing_words(self.executor.view(cluster::NAME), &register));
-        } else if self.tenure.is_member()
-            && self.tenure.keyring.shares.is_none()
-            && self.read_commitments().is_none()
-            && !register.lacking.contains(&me)
-        {
-            // Shares from a dealer have no pieces that the others could give it.
-            words.push(Word::Lacking { generation: self.members().generation() });
         }
         Some(words)
     }

@@ -196,7 +196,10 @@ impl Replica {
             let address = it.change.adds.map(|it| it.0);
             contacts.extend(it.key.map(|key| (node, Contact { key, address })));
         }
-        for members in self.tenure.generations() {
+        // Between a founding block and its signatures, a newcomer is in the state's roll alone.
+        let next = Some(self.executor.members())
+            .filter(|it| it.generation() > self.members().generation());
+        for members in next.into_iter().chain(self.tenure.generations()) {
             for (node, member) in members.ids().filter_map(|it| Some((it, members.get(it)?))) {
                 let mut rolls = self.tenure.lineage.after(0).iter().rev();
                 let address = rolls.find_map(|it| it.roll.addresses.get(&node));
@@ -331,8 +334,15 @@ impl Replica {
         }
     }
 
+    /// Whether it is a member that only a refresh can give shares, since a dealer's have no pieces.
+    pub(super) fn awaits_refresh(&self) -> bool {
+        self.tenure.is_member()
+            && self.tenure.keyring.shares.is_none()
+            && self.read_commitments().is_none()
+    }
+
     /// None if the shares are from a dealer.
-    pub(super) fn read_commitments(&self) -> Option<[Commitments; 2]> {
+    fn read_commitments(&self) -> Option<[Commitments; 2]> {
         self.look(cluster::NAME, |view| view.load([row::COMMITMENTS]))?.ok()??
     }
 

@@ -167,6 +167,7 @@ impl Replica {
                     && self.checkpoints.unadopted() < MAX_UNSTABLE;
             let base = self.checkpoints.base();
             let is_there = self.tenure.is_member()
+                && !self.awaits_refresh()
                 && base.anchor.epoch.generation() == self.members().generation();
             if base.position() < checkpoint
                 && !(is_on_its_way || is_there || self.tenure.is_retired())

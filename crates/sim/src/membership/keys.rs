@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use quorate_crypto::rsa;
 use quorate_protocol::{Members, NodeId, codec};
 use quorate_replica::{Service, cluster::Keyring};
 use quorate_services::exchange::{self, Arbiter};
@@ -69,11 +70,12 @@ impl World<'_> {
         let replicas =
             self.honest_statuses().filter_map(|it| self.machines[&it.0.into()].replica.as_ref());
         let key = replicas.filter_map(|it| it.look(Arbiter::NAME, |view| view.get(&row))?).next();
-        let key = key.and_then(|it| codec::decode(&it).ok()).ok_or("the RSA key is gone")?;
+        let key: rsa::PublicKey =
+            key.and_then(|it| codec::decode(&it).ok()).ok_or("the RSA key is gone")?;
         let honest = self.checker.members().ids().filter(|it| !self.plan.traitors.contains_key(it));
         let sign =
             |node: NodeId| Some((node.0, self.keyring(node).shares?.of(&key)?.sign(&key, &digest)));
-        let shares: BTreeMap<_, _> = honest.filter_map(sign).take(first.threshold()).collect();
+        let shares: BTreeMap<_, _> = honest.filter_map(sign).take(key.threshold()).collect();
         let signs = key
             .combine(&digest, &shares)
             .is_some_and(|it| x509::verifies(first.modulus(), &digest, &it));

@@ -116,3 +116,8 @@ fn the_calm_ends_though_slow_checkpoints_had_left_execution_far_behind() {
 fn a_newcomer_fetches_the_state_from_members_that_it_knew_only_while_it_stood_by() {
     run_all([596, 1236, 2036].into_iter().map(Plan::draw));
 }
+
+#[test]
+fn a_first_member_that_lost_its_shares_takes_part_in_the_round_that_waits_for_it() {
+    run_all([12_836].into_iter().map(Plan::draw));
+}

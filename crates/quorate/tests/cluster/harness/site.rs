@@ -146,7 +146,7 @@ impl Site {
             self.run(&format!("ca issue --name {name} --new-key {name}.key {options}")).ok();
         fs::write(self.path(format!("{name}.pem")), &chain).unwrap();
         let mut gateway = self.spawn(&format!(
-            "gateway --listen 127.0.0.1:0 --https {name}.pem,{name}.key {options}"
+            "gateway --listen 127.0.0.1:0 --credentials --https {name}.pem,{name}.key {options}"
         ));
         let port = gateway
             .wait_for_line("ready: https://")
