@@ -69,6 +69,11 @@ impl Lock {
         Self::under(passphrase.ok_or(format!("a passphrase has at least {MIN_CHARS} characters"))?)
     }
 
+    /// For secrets that are about to be made, so that they never reach the disk in the clear.
+    pub fn if_asked() -> Result<Option<Self>, String> {
+        env::var_os(FILE_VARIABLE).filter(|it| !it.is_empty()).map(|_| Self::new()).transpose()
+    }
+
     fn under(passphrase: &str) -> Result<Self, String> {
         let salt = *entropy().bytes().first_chunk().expect("32 bytes");
         Ok(Self { salt, key: derive(passphrase, &salt)?.public() })

@@ -100,6 +100,8 @@ pub struct NodeSummary {
     pub detail: Option<String>,
     /// The version of its program.
     pub release: Option<String>,
+    /// Whether it says that it exports its key shares, for a restore.
+    pub exports_shares: bool,
     /// Nodes with the same label may fail together.
     pub zone: Option<String>,
     /// Whether it may run copies: `active`, `drained` or `barred`.
@@ -170,6 +172,7 @@ impl NodeSummary {
             state_hash: status.map(|status| status.checkpoint.1.to_string()),
             shed: status.map_or(0, |status| status.shed),
             release: status.map(|status| status.release.chars().take(32).collect()),
+            exports_shares: status.is_some_and(|status| status.exports_shares),
             zone: None,
             standing: "active",
             verdict: None,
@@ -364,6 +367,7 @@ mod tests {
             directories: vec!["https://true.test".into()],
             has_hosted: false,
             release: String::new(),
+            exports_shares: false,
         }
     }
 

@@ -1,6 +1,12 @@
 //! One admitted request, as its route sees it.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
 use axum::{
     body::{Body, HttpBody},
@@ -23,6 +29,20 @@ use crate::{
 pub(crate) const MAX_WAIT: Duration = Duration::from_secs(3600);
 /// To send a whole body.
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// Whether some of a request's body is still to be read.
+#[derive(Clone)]
+pub(crate) struct Unread(Arc<AtomicBool>);
+
+impl Unread {
+    pub(crate) fn new() -> Self {
+        Self(Arc::new(true.into()))
+    }
+
+    pub(crate) fn holds(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+}
 
 pub(crate) struct Call {
     pub(crate) shared: Arc<Shared>,
@@ -119,6 +139,7 @@ impl Call {
                 self.charge.grow(chunk.len());
                 body.extend_from_slice(&chunk);
             }
+            self.head.extensions.get().inspect(|Unread(it)| it.store(false, Ordering::Relaxed));
             Ok(body)
         };
         timeout(BODY_TIMEOUT, read).await.unwrap_or_else(|_| {

@@ -8,6 +8,7 @@ use quorate_client::{
     CallOptions, Client,
     config::{Address, ClientConfig, Cluster},
     link::enquire,
+    locking::Lock,
 };
 use quorate_crypto::{Entropy, PublicKey, SecretKey};
 use quorate_protocol::{Members, NodeId, codec, credential};
@@ -89,6 +90,7 @@ pub async fn join(folder: &Path, token: Token, timeout: Duration) -> Result<u16,
         .map_or(Ok(()), fs::create_dir_all)
         .and_then(|()| folder::ensure_folder(folder))
         .doing("create it", folder)?;
+    let lock = Lock::if_asked().map_err(NodeError::new)?;
     let Token { secret, address, members, addresses, dev } = token;
     let client =
         Client::connect(ClientConfig { cluster: Cluster { members, addresses, dev }, secret });
@@ -109,8 +111,10 @@ pub async fn join(folder: &Path, token: Token, timeout: Duration) -> Result<u16,
         return Err(NodeError::new("the cluster's answer is not one to a join"));
     };
     let keyring = Keyring::new(id, key);
-    write_node(folder, &cluster, &Genesis::unknown(), &keyring, &keys_file::text(&keyring, None))?;
-    FileVault::plain(folder).write(&keyring, &lineage).doing("write its keys", folder)?;
+    write_node(folder, &cluster, &Genesis::unknown(), &keyring, &keys_file::text(&keyring, lock))?;
+    FileVault { lock, ..FileVault::plain(folder) }
+        .write(&keyring, &lineage)
+        .doing("write its keys", folder)?;
     change_settings(&[folder.to_owned()], &[("listen".into(), address.to_string())])?;
     Ok(id.0)
 }

@@ -12,6 +12,7 @@ use std::{
 use quorate_client::{
     config::{Address, ClientConfig, Cluster},
     files::{self, FORMAT, Parsed, write_private},
+    locking::Lock,
 };
 use quorate_crypto::{Digest, Entropy, PublicKey, SecretKey};
 use quorate_protocol::{Members, NodeId, NodeKeys, Quorums, codec, credential};
@@ -157,6 +158,7 @@ pub fn assemble(
             "it has no new keys; make them with `quorate setup keys`",
         ));
     }
+    let lock = Lock::if_asked().map_err(NodeError::new)?;
     let draft: DraftFile = files::read_toml(&draft_file, "what `quorate setup keys` wrote")?;
     let cards = read_cards(&[cards, &[folder.join(CARD_FILE)]].concat())?;
     let quorums = Quorums::strongest(cards.len(), choices.byzantine, choices.crashes)
@@ -189,7 +191,7 @@ pub fn assemble(
     let addresses = members.ids().zip(cards.into_iter().map(|it| it.address)).collect();
     let config = ClientConfig { cluster: Cluster { members, addresses, dev: false }, secret };
     let keyring = Keyring::dealt(NodeKeys { id: node, key, coin, cipher });
-    write_node(folder, &config.cluster, &genesis, &keyring, &keys_file::text(&keyring, None))?;
+    write_node(folder, &config.cluster, &genesis, &keyring, &keys_file::text(&keyring, lock))?;
     let written = write_private(&client_file(folder), &*config.to_toml());
     written
         .and_then(|()| replace_and_erase(&draft_file, &[]))

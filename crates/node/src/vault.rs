@@ -40,8 +40,11 @@ pub(crate) struct Identity {
 impl Identity {
     pub(crate) fn read(folder: &Path) -> Result<Self, NodeError> {
         let cluster = folder::read_cluster(folder)?;
-        let genesis = genesis::read(folder, &cluster.members)?;
-        let (keyring, lock) = keys_file::read(&folder.join(KEYS_FILE), &cluster.members, &genesis)?;
+        // If both are foreign, the keys say more of what has happened.
+        let genesis = genesis::read(folder, &cluster.members);
+        let known = genesis.clone().unwrap_or_else(|_| Genesis::unknown());
+        let (keyring, lock) = keys_file::read(&folder.join(KEYS_FILE), &cluster.members, &known)?;
+        let genesis = genesis?;
         let lineage = read_lineage(folder, cluster.members.generation())?;
         Ok(Self { cluster, genesis, keyring, lineage, lock })
     }
@@ -118,6 +121,10 @@ impl Vault for FileVault {
             true => StorageError::Full,
             false => StorageError::Failed(format!("cannot write {KEYS_FILE}: {error}")),
         })
+    }
+
+    fn exports(&self) -> bool {
+        self.exporter.is_some()
     }
 
     fn random(&self) -> [u8; 32] {

@@ -29,6 +29,7 @@ const RUN: Duration = Duration::from_secs(5);
 const LONE_ORDERS: usize = 40;
 const ACME_CLIENTS: usize = 16;
 const IN_FLIGHT: usize = 64;
+const REFRESHES: usize = 100;
 const FIRST_STARTS: usize = 9;
 
 fn median(mut figures: Vec<f64>) -> f64 {
@@ -150,4 +151,9 @@ fn main() {
     println!("{:<40} {rate:>8.1}", "whole orders a second");
     let rate = median((0..ROUNDS).map(|_| requests_per_second(&cluster)).collect());
     println!("{:<40} {rate:>8.1}", "certificates a second, from requests");
+    let (took, ()) =
+        seconds(|| (0..REFRESHES).for_each(|_| drop(cluster.run("keys refresh").ok())));
+    let rate = median((0..ROUNDS).map(|_| requests_per_second(&cluster)).collect());
+    println!("{:<40} {rate:>8.1}", format!("the same, after {REFRESHES} refreshes"));
+    println!("{:<40} {:>8.1}", "a refresh, ms", 1000.0 * took / REFRESHES as f64);
 }

@@ -116,6 +116,7 @@ pub struct NodeStatus {
     pub has_hosted: bool,
     /// The version of its program.
     pub release: String,
+    pub exports_shares: bool,
 }
 
 pub const HOSTING_SERVICE: &str = "hosting";

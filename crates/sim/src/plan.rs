@@ -182,7 +182,7 @@ impl Plan {
     fn allow_changes(&mut self, rng: &mut Rng) {
         (self.changes, self.is_sealed) = (4, rng.bool());
         (self.storm, self.blow_gap) =
-            (millis(rng, &[1000, 3000, 6000]), millis(rng, &[100, 300, 900]));
+            (millis(rng, &[1000, 6000, 6000, 13_000]), millis(rng, &[200, 900, 3000]));
         (self.outages, self.hostile_timers) = (&[5, 100, 1000, 5000], None);
         self.ordering = Config { pipeline: self.ordering.pipeline, ..Config::default() };
         // Of all traitors, only a liar cheats in a round.

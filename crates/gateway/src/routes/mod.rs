@@ -83,6 +83,8 @@ pub(crate) fn router(shared: &Arc<Shared>) -> Router {
 async fn surround(State(shared): State<Arc<Shared>>, mut request: Request, next: Next) -> Response {
     let (started, method) = (Instant::now(), request.method().clone());
     let route = request.extensions().get::<MatchedPath>().cloned();
+    let unread = (!request.body().is_end_stream()).then(call::Unread::new);
+    unread.clone().map(|it| request.extensions_mut().insert(it));
     let answer = async {
         if let Some(secret) =
             access::admit(&shared.options, request.uri().path(), request.headers())?
@@ -96,6 +98,10 @@ async fn surround(State(shared): State<Arc<Shared>>, mut request: Request, next:
     let headers = response.headers_mut();
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    // The connection ends if the body has yet to arrive, so the caller must not count on it.
+    if unread.is_some_and(|it| it.holds()) {
+        headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
+    }
 
     let route = route.as_ref().map_or("none", MatchedPath::as_str);
     shared.metrics.record(route, &method, response.status(), started.elapsed());

@@ -4,6 +4,7 @@ use std::{
     collections::BTreeMap,
     fs, io,
     path::{Path, PathBuf},
+    time::Duration,
 };
 
 use quorate_client::{
@@ -27,8 +28,11 @@ use crate::{
     vault::replace_and_erase,
 };
 
-/// A refresh may come between a backup and the copying of the exports that go with it.
-const KEPT: u64 = 2;
+/// Refreshes may come between a backup and the copying of the exports that go with it, so an export
+/// stays for this many generations and this long.
+const KEPT: (u64, Duration) = (2, Duration::from_secs(24 * 3600));
+/// A day's worth, at one a minute.
+const MOST_KEPT: u64 = 1440;
 
 /// Writes a new offline key. Returns its public half.
 pub fn make_offline_key(path: &Path) -> Result<Verifier, NodeError> {
@@ -103,7 +107,13 @@ impl Exporter {
             let number = path
                 .file_stem()
                 .and_then(|it| it.to_str()?.strip_prefix(&start)?.parse::<u64>().ok());
-            if number.is_some_and(|it| it.saturating_add(KEPT) <= generation) {
+            let is_old = || {
+                path.metadata()
+                    .and_then(|it| it.modified())
+                    .is_ok_and(|it| it.elapsed().is_ok_and(|it| it > KEPT.1))
+            };
+            let behind = number.map_or(0, |it| generation.saturating_sub(it));
+            if behind >= MOST_KEPT || behind >= KEPT.0 && is_old() {
                 replace_and_erase(&path, &[]).and_then(|()| fs::remove_file(&path))?;
             }
         }

@@ -4,7 +4,7 @@ use std::{path::Path, time::Duration};
 
 use quorate_client::{
     Client,
-    config::{ClientConfig, Cluster},
+    config::ClientConfig,
     link::{Dialler, Event, Frame, Sender},
 };
 use quorate_protocol::{Instant, NodeId};
@@ -98,8 +98,7 @@ pub async fn fetch(
             .await
             .doing("fetch the state", path)?
         {
-            let Cluster { members, dev, .. } = config.cluster;
-            let heading = Heading { members, lineage, stable, dev };
+            let heading = Heading { members: config.cluster.members, lineage, stable };
             return file::write(path, &heading, &*scratch.storage, progress).map(|()| heading);
         }
     }

@@ -33,7 +33,6 @@ pub struct Heading {
     pub(super) lineage: Lineage,
     /// One that was salvaged has no signatures.
     pub stable: Stable,
-    pub(super) dev: bool,
 }
 
 impl Heading {
@@ -124,6 +123,7 @@ pub(super) fn read(
     let mut next = || read_part(&mut file).doing("read it", path)?.ok_or_else(damaged);
     let (heading, hash) = (codec::decode::<Heading>(&next()?).map_err(|_| damaged())?, next()?);
     if hash != heading.fingerprint().0[..]
+        || heading.members.generation() != heading.stable.checkpoint.anchor.epoch.generation()
         || !(heading.is_salvaged() || heading.is_vouched_for_by(&heading.members))
     {
         return Err(damaged());

@@ -82,7 +82,12 @@ impl Restoration<'_> {
             old,
             own_services(),
         );
-        if !estate.knows(&self.config.secret.public()) {
+        if estate.members() != old {
+            return Err(NodeError::at(
+                self.backup,
+                "its heading and its state name different members",
+            ));
+        } else if !estate.knows(&self.config.secret.public()) {
             return Err(NodeError::at(
                 self.backup,
                 "the credential of this client file is not in it; give one that is",
@@ -95,33 +100,10 @@ impl Restoration<'_> {
         let founding = estate.refound(&members, &keys, &rsa).doing("restore it", self.backup)?;
 
         let config = ClientConfig {
-            cluster: Cluster { members, addresses, dev: self.heading.dev },
+            cluster: Cluster { members, addresses, dev: self.config.cluster.dev },
             ..self.config.clone()
         };
-        let draft = tempfile::Builder::new()
-            .prefix(".quorate-")
-            .tempdir_in(parent(dir))
-            .doing("write there", dir)?;
-        let made = draft.path().join("cluster");
-        folder::create_private(&made).doing("write there", dir)?;
-        for (done, keyring) in keyrings.iter().enumerate() {
-            progress(Progress::Part("writing the nodes", done as f64 / keyrings.len() as f64));
-            write_restored(
-                &node_folder(&made, keyring.id.0),
-                &config.cluster,
-                &founding,
-                keyring,
-                &scratch,
-            )?;
-        }
-        write_private(&client_file(&made), &*config.to_toml())
-            .and_then(|()| {
-                write_private(&made.join(CLUSTER_FILE), &folder::cluster_text(&config.cluster))
-            })
-            .and_then(|()| folder::sync(&made))
-            .and_then(|()| fs::rename(&made, dir))
-            .and_then(|()| folder::sync(parent(dir)))
-            .doing("write there", dir)?;
+        write_folders(dir, &config, &founding, &keyrings, &scratch, progress)?;
         Ok(config.cluster)
     }
 
@@ -188,6 +170,40 @@ impl Restoration<'_> {
         }
         Ok(kept)
     }
+}
+
+fn write_folders(
+    dir: &Path,
+    config: &ClientConfig,
+    founding: &Succession,
+    keyrings: &[Keyring],
+    scratch: &Scratch,
+    progress: &dyn Fn(Progress),
+) -> Result<(), NodeError> {
+    let draft = tempfile::Builder::new()
+        .prefix(".quorate-")
+        .tempdir_in(parent(dir))
+        .doing("write there", dir)?;
+    let made = draft.path().join("cluster");
+    folder::create_private(&made).doing("write there", dir)?;
+    for (done, keyring) in keyrings.iter().enumerate() {
+        progress(Progress::Part("writing the nodes", done as f64 / keyrings.len() as f64));
+        write_restored(
+            &node_folder(&made, keyring.id.0),
+            &config.cluster,
+            founding,
+            keyring,
+            scratch,
+        )?;
+    }
+    write_private(&client_file(&made), &*config.to_toml())
+        .and_then(|()| {
+            write_private(&made.join(CLUSTER_FILE), &folder::cluster_text(&config.cluster))
+        })
+        .and_then(|()| folder::sync(&made))
+        .and_then(|()| fs::rename(&made, dir))
+        .and_then(|()| folder::sync(parent(dir)))
+        .doing("write there", dir)
 }
 
 fn write_restored(

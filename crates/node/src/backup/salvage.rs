@@ -65,11 +65,7 @@ pub fn salvage(
     let salvaged = replica.salvage(scratch.storage.clone());
     let (checkpoint, members) =
         salvaged.ok_or_else(|| NodeError::at(folder, "it has no whole state; try another node"))?;
-    let heading = Heading {
-        members,
-        lineage,
-        stable: Stable { checkpoint, signatures: Default::default() },
-        dev: cluster.dev,
-    };
+    let heading =
+        Heading { members, lineage, stable: Stable { checkpoint, signatures: Default::default() } };
     file::write(path, &heading, &*scratch.storage, progress).map(|()| heading)
 }

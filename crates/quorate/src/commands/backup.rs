@@ -6,7 +6,10 @@ use std::{
 };
 
 use indicatif::{ProgressBar, ProgressStyle};
-use quorate_client::config::{Address, ClientConfig, Cluster};
+use quorate_client::{
+    Client,
+    config::{Address, ClientConfig, Cluster},
+};
 use quorate_crypto::Digest;
 use quorate_node::{
     NodeError,
@@ -15,7 +18,7 @@ use quorate_node::{
 };
 use serde_json::json;
 
-use super::{Failure, init, manager::Common, output, shell};
+use super::{Failure, admin, init, manager::Common, output, shell};
 
 const STEPS: u64 = 1000;
 
@@ -147,6 +150,18 @@ impl Source {
     }
 }
 
+/// Why the RSA keys could not be restored, if so.
+pub(super) async fn lack_of_exports(client: &Client) -> Result<Option<String>, Failure> {
+    let (overview, nodes) = (admin::overview(client).await?, client.status().await?.nodes);
+    let (needed, count) = (
+        overview.roll.members.quorums().witnesses(),
+        nodes.iter().filter(|it| it.exports_shares).count(),
+    );
+    Ok((!overview.keys.is_empty() && count < needed).then(|| {
+        format!("{count} nodes export their key shares, and restoring the RSA keys takes {needed}; see `export_key` in docs/backup.md")
+    }))
+}
+
 pub(crate) fn run(Args { command, common }: Args) -> Result<(), Failure> {
     let heading = match command {
         Command::Verify(source) => source.verify(&common)?,
@@ -154,6 +169,9 @@ pub(crate) fn run(Args { command, common }: Args) -> Result<(), Failure> {
             Bar::during(|progress| backup::salvage(&dir, &file, progress))?
         }
         Command::Create { file } => common.connection.run(async |client| {
+            lack_of_exports(client)
+                .await?
+                .inspect(|it| output::note(format_args!("warning: {it}")));
             let bar = Bar::new();
             backup::fetch(client, &file, &|it| bar.show(it)).await.map_err(Failure::new)
         })?,

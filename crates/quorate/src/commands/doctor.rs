@@ -15,7 +15,7 @@ use quorate_client::{
 };
 use serde::Serialize;
 
-use super::{Failure, admin, manager::Common, output, process};
+use super::{Failure, admin, backup::lack_of_exports, manager::Common, output, process};
 
 /// Past the first, the log's time and leases go by other nodes' clocks. The second is the most that a client allows.
 const SKEW_WARNING: Duration = Duration::from_secs(1);
@@ -67,7 +67,7 @@ pub(crate) fn run(Args { dir, common }: Args) -> Result<(), Failure> {
     process::block_on(async {
         findings.extend(check_links(Cluster::read(&file)?).await);
         if config.is_some() {
-            let checked = check_versions(&common.connection.open()?).await;
+            let checked = check_cluster(&common.connection.open()?).await;
             findings.extend(
                 checked
                     .unwrap_or_else(|it| vec![finding(Grade::Failure, "version", it.to_string())]),
@@ -186,7 +186,7 @@ async fn check_links(mut cluster: Cluster) -> Vec<Finding> {
     findings
 }
 
-async fn check_versions(client: &Client) -> Result<Vec<Finding>, Failure> {
+async fn check_cluster(client: &Client) -> Result<Vec<Finding>, Failure> {
     let (overview, nodes) = (admin::overview(client).await?, client.status().await?.nodes);
     let releases: BTreeSet<_> = nodes
         .iter()
@@ -222,5 +222,6 @@ async fn check_versions(client: &Client) -> Result<Vec<Finding>, Failure> {
             format!("version {version} of {service:?} waits until every node has it"),
         ));
     }
+    findings.extend(lack_of_exports(client).await?.map(|it| finding(Grade::Warning, "backup", it)));
     Ok(findings)
 }

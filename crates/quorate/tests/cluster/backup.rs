@@ -40,7 +40,13 @@ fn after_several_refreshes_every_node_is_destroyed_and_all_comes_back() {
         }
         Ok(())
     });
-    (0..3).for_each(|_| drop(cluster.run("keys refresh").ok()));
+    cluster.run("keys refresh").ok();
+    wait_until("the first export is outdated", || cluster.path(export(1, 1)).exists());
+    fs::File::open(cluster.path(export(1, 0)))
+        .unwrap()
+        .set_modified(std::time::UNIX_EPOCH)
+        .unwrap();
+    (0..2).for_each(|_| drop(cluster.run("keys refresh").ok()));
     let facts = |config: &str| {
         ["kv list --json", "ca list before --json"]
             .map(|it| cluster.run(&format!("{it} {config}")).ok())
@@ -52,11 +58,9 @@ fn after_several_refreshes_every_node_is_destroyed_and_all_comes_back() {
         (&3.into(), &cluster.run("backup verify backup --json").json())
     );
     cluster.run("backup create backup").fails(1, "already exists");
-    wait_until("the shares are exported", || {
-        [1, 3].iter().all(|it| {
-            cluster.path(export(*it, 3)).exists() && !cluster.path(export(*it, 1)).exists()
-        })
-    });
+    let exists = |node, generation| cluster.path(export(node, generation)).exists();
+    wait_until("the shares are exported", || exists(1, 3) && exists(3, 3));
+    assert_eq!([exists(1, 0), exists(3, 0)], [false, true], "only what is a day old is erased");
     for (from, to) in [
         (export(1, 3), "one"),
         (export(3, 3), "three"),
@@ -106,7 +110,6 @@ fn with_the_quorum_lost_for_good_a_survivors_log_is_salvaged() {
     [3, 4].into_iter().for_each(|node| export_to_new_key(&mut cluster, node));
     let root = cluster.run("ca root").ok();
     cluster.run("kv put last word").ok();
-    cluster.run("kv put after that").ok();
     cluster.wait_until_level();
     cluster.kill(&[1, 2, 3, 4]);
     let salvaged = cluster.run("backup salvage --dir .quorate/node-3 salvaged --json").json();
@@ -125,7 +128,8 @@ fn with_the_quorum_lost_for_good_a_survivors_log_is_salvaged() {
 }
 
 /// `fixtures/members-1` has a node that has replaced a cluster's only one and has then been refreshed, with a
-/// credential, a proposal, a backup and an export. Its keys guard nothing.
+/// credential, a proposal, a backup and an export; also its token, a ceremony's files, and keys from `setup`.
+/// Its keys guard nothing.
 #[test]
 fn a_changed_cluster_and_a_backup_of_format_1_open_whole() {
     let site = Site::new();
@@ -155,7 +159,12 @@ fn a_changed_cluster_and_a_backup_of_format_1_open_whole() {
     }
     let _node = site.serve("node --dir old/node-2");
     check("old");
+    site.run("keys deal old/request result --intermediate").ok();
+    site.run("keys install old/result --config old").fails(1, "is over");
+    site.run("setup assemble --dir old/draft").ok();
+    fs::read_to_string(site.path("old/token")).unwrap().parse::<quorate_node::Token>().unwrap();
     let _nodes =
         restore(&site, 1, "old/backup --config old --export old/export --offline-key old/offline");
+    assert_eq!(site.run("proposal list --config new").ok(), "no proposal is open");
     check("new");
 }

@@ -144,6 +144,10 @@ fn oversize_malformed_and_garbage_requests_lose_nothing() {
     cut_short.shutdown(std::net::Shutdown::Write).unwrap();
     assert!(!read_all(cut_short).contains("200 OK"));
 
+    let early = read_all(open(http, "PUT /v1/kv/%ff HTTP/1.1\r\nContent-Length: 9\r\n\r\n"));
+    assert!(early.contains("Connection: close"), "{early}");
+    assert!(!http.send("PUT", "/v1/kv/other?ttl=0s", &[], "").headers.contains_key("connection"));
+
     let malformed = [
         "PUT /v1/kv/",
         "PUT /v1/kv/%ff",

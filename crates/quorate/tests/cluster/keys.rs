@@ -31,12 +31,14 @@ fn four_operators_set_up_a_cluster_and_hold_a_ceremony_for_its_authority() {
     assert_eq!(site.run("member list --json --config b").json()["generation"], 1);
     site.run("ca root --config a").fails(1, "without a certificate authority");
 
+    site.run("keys ceremony request --config a").fails(1, "proposal 1");
+    site.run("proposal approve 1 --config d").ok();
     let request = site.run("keys ceremony request --config a --json").json();
     let dealt = site.run("keys deal request result --ca-allow .test --json").json();
     assert_eq!(dealt["request"], request["request"]);
-    site.run("keys install result --config a").fails(1, "proposal 1");
+    site.run("keys install result --config a").fails(1, "proposal 2");
     assert!(site.run("proposal list --config b").ok().contains(dealt["result"].as_str().unwrap()));
-    site.run("proposal approve 1 --config b").ok();
+    site.run("proposal approve 2 --config b").ok();
     site.run("member wait --config b").ok();
     site.issue_under(
         &fs::read_to_string(site.path("ca/root.pem")).unwrap(),

@@ -57,6 +57,7 @@ fn a_dead_node_is_replaced_in_place_and_what_would_lose_the_quorum_is_refused() 
     cluster.run("member remove 9").fails(1, "not a member");
     cluster.run("member remove 2").fails(1, "replace the node instead");
     cluster.run("member tolerate --byzantine 2").fails(1, "add more nodes first");
+    cluster.run(&format!("member add {}", cluster.address(1))).fails(1, "node 1 is at");
     cluster.kill(&[2]);
     cluster.run("member remove 3 --byzantine 0").fails(1, "would lose the quorum");
     cluster.run("keys rotate 2").fails(1, "cannot be reached");

@@ -13,7 +13,7 @@ use crate::{
     Checkpoint, Credential, Endowment, Services, Stable,
     checkpoint::first_notes,
     cluster::{
-        self, KeyName, Keyring, Roll, Succession, dealing,
+        self, KeyName, Keyring, Roll, Succession, dealing, proposals,
         register::{Register, row},
         takeover::Takeover,
     },
@@ -47,6 +47,10 @@ impl Estate {
         let pages = Pages::new(storage, CACHE_BYTES);
         let executor = Executor::new(services, members, State::new(pages.clone(), checkpoint.root));
         Self { pages, checkpoint, executor }
+    }
+
+    pub fn members(&self) -> &Members {
+        self.executor.members()
     }
 
     pub fn knows(&self, key: &PublicKey) -> bool {
@@ -89,6 +93,8 @@ impl Estate {
             let mut register = Register::read(context.view())?;
             register.lost_keys.extend(lost);
             register.dismiss(context, |_| true);
+            // A node's number in one would now mean another machine.
+            proposals::close_all(context);
             context.save([row::REGISTER], &register);
             context.save([row::TAKEOVER], &takeover);
             Ok(())

@@ -94,7 +94,8 @@ pub(super) fn grant(
     let credential = Credential { key, name, role: Role::Granted(Grant { rights, expires }) };
     if credential.role.administers() {
         context.require_approval(|| {
-            format!("make {} an administrator, with the key {key}", credential.name)
+            let span = lifetime_ms.map(|it| format!(" for {} s", it / 1000)).unwrap_or_default();
+            format!("make {} an administrator{span}, with the key {key}", credential.name)
         })?;
     }
     store(context, &credential);

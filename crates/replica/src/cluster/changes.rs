@@ -16,9 +16,9 @@ const INVITATION_LIFE: Duration = Duration::from_secs(24 * 3600);
 const REST: Duration = Duration::from_secs(60);
 
 impl Change {
-    /// Another change may take its place.
+    /// It takes no approval, and any other change may take its place.
     fn is_routine(&self) -> bool {
-        *self == Self { is_ceremony: self.is_ceremony, ..Self::default() }
+        *self == Self::default()
     }
 
     /// The members that would stay, and the faults that they and a newcomer would survive.
@@ -75,15 +75,22 @@ impl Register {
         change: Change,
     ) -> Result<Option<NodeId>, Refusal> {
         change.outcome(context.members())?;
-        if !change.is_routine() {
-            context.require_approval(|| change.describe())?;
+        let addresses = Roll::current(context.view()).addresses.into_iter();
+        let mut stayers = addresses.filter(|it| Some(it.0) != change.removes);
+        if let Some((node, at)) = stayers.find(|it| change.adds.iter().any(|new| new.0 == it.1)) {
+            return Err(impossible(format!("node {node} is at {at}; replace it instead")));
+        } else if self.round.as_ref().is_some_and(|round| round.change == change) {
+            return Ok(None);
+        } else if !change.is_routine() {
+            let token =
+                change.adds.as_ref().map(|it| format!(", by the token whose key is {}", it.1));
+            context.require_approval(|| change.describe() + &token.unwrap_or_default())?;
         }
         if change.adds.is_some() {
             return self.invite(context, change).map(Some);
         }
         match &self.round {
-            Some(round) if round.change == change => {}
-            Some(round) if !round.change.is_routine() || change.is_routine() => {
+            Some(round) if !round.change.is_routine() => {
                 let message = format!(
                     "the cluster is still to {}; wait, or give that up with `quorate member cancel`",
                     round.change.describe()
@@ -97,12 +104,6 @@ impl Register {
 
     fn invite(&mut self, context: &mut Context<'_>, change: Change) -> Result<NodeId, Refusal> {
         let (address, token) = change.adds.clone().expect("it adds a node");
-        let roll = Roll::current(context.view());
-        let holder =
-            roll.addresses.iter().find(|it| *it.1 == address && Some(*it.0) != change.removes);
-        if let Some((node, _)) = holder {
-            return Err(impossible(format!("node {node} is at {address}; replace it instead")));
-        }
         // Whoever asks again has lost the first token.
         let is_alike = |it: &Invitation| it.change.adds.as_ref().is_some_and(|it| it.0 == address);
         self.dismiss(context, is_alike);
@@ -157,7 +158,7 @@ impl Register {
     }
 
     pub(super) fn cancel(&mut self, context: &mut Context<'_>) -> Result<(), Refusal> {
-        if !self.invitations.is_empty() || self.round.iter().any(|it| !it.change.is_routine()) {
+        if !self.invitations.is_empty() || self.round.is_some() {
             context
                 .require_approval(|| "give up all changes of members that are under way".into())?;
         }
@@ -258,7 +259,7 @@ impl Register {
         let now = context.time();
         self.dismiss(context, |it| it.expires <= now);
         let mut next = self.advance_round(context)?;
-        if self.round.as_ref().is_none_or(|round| round.change == Change::default()) {
+        if self.round.as_ref().is_none_or(|round| round.change.is_routine()) {
             self.begin_joining(context);
         }
         if self.round.is_none()

@@ -24,6 +24,11 @@ pub trait Vault: fmt::Debug + Send + Sync {
 
     /// Fresh each time. From a seed in memory, a thief could work out keys that are erased or to come.
     fn random(&self) -> [u8; 32];
+
+    /// Whether the shares are also written out for a restore.
+    fn exports(&self) -> bool {
+        false
+    }
 }
 
 /// A node's shares in one generation.

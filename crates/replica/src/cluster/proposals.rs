@@ -193,3 +193,7 @@ pub(crate) fn close(context: &mut Context<'_>, number: u64) {
     context.delete(row::numbered(row::PROPOSALS, number));
     context.delete(row::numbered(row::PROPOSED, number));
 }
+
+pub(crate) fn close_all(context: &mut Context<'_>) {
+    stored(context).into_iter().for_each(|(number, _)| close(context, number));
+}

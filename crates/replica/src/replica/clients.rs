@@ -152,7 +152,13 @@ impl Replica {
                 }
             }
             ToNode::Pulse(member) => {
-                if self.name_of_client(key).is_some() {
+                let has_groups = |role: Role| {
+                    let mut rights = role.limits().into_iter().flat_map(|it| &it.0);
+                    role.administers() || rights.any(|it| matches!(it, crate::Right::Group(_)))
+                };
+                if Credential::read(self.executor.state(), &key)
+                    .is_some_and(|it| has_groups(it.role))
+                {
                     self.outside.hear(member, self.now.instant);
                 }
             }
@@ -287,6 +293,7 @@ impl Replica {
             directories: self.outside.directories.clone(),
             has_hosted: self.look(HOSTING_SERVICE, |view| view.scan(&[], &[]).next().is_some())
                 == Some(true),
+            exports_shares: self.tenure.vault.exports(),
             release: env!("CARGO_PKG_VERSION").into(),
         }
     }

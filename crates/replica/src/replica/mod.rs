@@ -15,6 +15,7 @@ mod outbox;
 mod outside;
 mod polls;
 mod room;
+mod salvage;
 mod tenure;
 mod upkeep;
 
@@ -44,11 +45,11 @@ use tenure::Tenure;
 use upkeep::Upkeep;
 
 use crate::{
-    Checkpoint, Genesis, Services, Treachery,
+    Genesis, Services, Treachery,
     checkpoint::{self, Checkpoints},
     cluster::{self, Keyring, Lineage, Roll, Vault, takeover, versions},
     execution::Executor,
-    state::{Change, PageRef, State, Storage, StorageError, tree::Pages, update},
+    state::{PageRef, State, Storage, StorageError, tree::Pages},
     traitor::Traitor,
     wal::{self, Segment},
     wire::ToNode,
@@ -219,24 +220,6 @@ impl Replica {
             .scan(Default::default(), &[])
             .for_each(|(key, value)| _ = hash.field(&key).field(&value));
         self.is_serving().then(|| hash.digest())
-    }
-
-    /// Copies the current state into an empty storage, as a checkpoint that nobody has signed. All of
-    /// it is in memory meanwhile. None if the replica has no whole state.
-    pub fn salvage(&self, storage: Arc<dyn Storage>) -> Option<(Checkpoint, Members)> {
-        let base = self.checkpoints.base();
-        let anchor = if base.position() == self.executed {
-            base.anchor
-        } else {
-            self.entry(self.executed)?.anchor()
-        };
-        let rows = self.executor.state().scan(Default::default(), &[]);
-        let rows = rows.map(|(key, value)| (key[..].into(), Some(value))).collect();
-        let tree =
-            update::merge(&Pages::new(storage.clone(), 0), None, &rows, self.executed).ok()?;
-        storage.commit(Change { put_pages: tree.written, ..Change::default() }).ok()?;
-        let is_whole = self.is_serving() && !self.credentials().is_empty();
-        is_whole.then(|| (Checkpoint { anchor, root: tree.root }, self.executor.members().clone()))
     }
 
     /// Takes back evidence from an earlier life. Returns whether it proves what it says.

@@ -184,6 +184,7 @@ impl Samples {
             directories: vec!["d".into()],
             has_hosted: true,
             release: "r".into(),
+            exports_shares: true,
         };
         let (session, bundle) = (self.bundle.session(), self.bundle.hash());
         vec![

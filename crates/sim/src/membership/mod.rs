@@ -16,10 +16,12 @@ use quorate_replica::{
 };
 
 use crate::{
+    blow::Blow,
     checker::Verdict,
     line::Line,
     machine::{Host, Machine},
     parties::Party,
+    plan::{millis, pick},
     world::World,
 };
 
@@ -32,6 +34,8 @@ pub(crate) struct Membership {
     key: rsa::PublicKey,
     /// The last generation whose shares have been counted.
     counted: u64,
+    /// How many blows are still to be aimed at the steps of rounds.
+    ambushes: u32,
 }
 
 impl World<'_> {
@@ -58,7 +62,7 @@ impl World<'_> {
         let line = Line::new(&self.members, administrator.clone(), &mut self.rng);
         let operator = Operator::new(&self.plan, newcomers, line, self.rng.fork());
         self.admit_party(Party::Guest(Box::new(operator)));
-        self.membership = Some(Membership { key, counted: 0 });
+        self.membership = Some(Membership { key, counted: 0, ambushes: self.rng.u32(..4) });
     }
 
     pub(crate) fn has_contact(&self, host: Host, node: NodeId) -> bool {
@@ -119,6 +123,20 @@ impl World<'_> {
             machine.notary = replica.keyring().notary(replica.members());
         }
         self.note_contacts(host).into_iter().for_each(|peer| self.link_up(host, peer.into()));
-        self.check_shares(host)
+        self.check_shares(host)?;
+        self.ambush(host);
+        Ok(())
+    }
+
+    /// The node has just seen a step of a round. It is kept away for longer than the others wait for a
+    /// straggler, or for longer than an attempt lasts.
+    fn ambush(&mut self, host: Host) {
+        let Some(left) = self.membership.as_mut().map(|it| &mut it.ambushes) else { return };
+        if *left > 0 && self.network.stormy && self.rng.u32(..12) == 0 {
+            *left -= 1;
+            let blow = pick(&mut self.rng, &[Blow::Isolate, Blow::Crash, Blow::PowerCut]);
+            let lasting = millis(&mut self.rng, &[20, 4500, 4500, 11_000]);
+            self.strike(blow, host, lasting);
+        }
     }
 }

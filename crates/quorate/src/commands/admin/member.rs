@@ -150,7 +150,14 @@ pub(super) fn change(common: &Common, patience: &Patience, change: Change) -> Re
 fn invite(common: &Common, address: Address, mut change: Change) -> Result<(), Failure> {
     let (token, proposal) = common.connection.run(async |client| {
         overview(client).await?;
-        let token = Token::new(client.known().borrow().config.cluster.clone(), address.clone());
+        // The cluster itself knows only the addresses of those who have joined.
+        let cluster = client.known().borrow().config.cluster.clone();
+        if let Some((node, ..)) =
+            cluster.nodes().find(|it| *it.1 == address && Some(it.0) != change.removes)
+        {
+            return Err(Failure::new(format!("node {node} is at {address}; replace it instead")));
+        }
+        let token = Token::new(cluster, address.clone());
         change.adds = Some((address, token.key()));
         check_quorum(client, &change).await?;
         match client.call::<Cluster>(&Request::Change(change)).await {
@@ -160,14 +167,14 @@ fn invite(common: &Common, address: Address, mut change: Change) -> Result<(), F
             answer => Ok(answer.map(|_| (token, None))?),
         }
     })?;
-    let token = token.to_string();
+    let (key, token) = (token.key(), token.to_string());
     output::report(common.json, &json!({ "token": token }), &token)?;
     let program = shell::program();
     output::note(format_args!(
         "The token is secret, and works once within a day. Save it in a file, and on the new machine:\n  \
          {program} join --dir node FILE\n  {program} node --dir node"
     ));
-    proposal.map_or(Ok(()), |it| Err(Failure::new(it)))
+    proposal.map_or(Ok(()), |it| Err(Failure::new(format!("{it}\nThe token's key is {key}."))))
 }
 
 fn list(common: &Common) -> Result<(), Failure> {
