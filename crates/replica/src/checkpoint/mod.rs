@@ -83,6 +83,11 @@ impl Checkpoints {
         self.keep(founding);
     }
 
+    /// It was an onlooker, and has its shares now.
+    pub(crate) fn sign_as(&mut self, notary: Notary) {
+        self.notary = notary;
+    }
+
     /// As [`Self::attest`], for one that the members before have made stable or passed over.
     pub(crate) fn note_made(&mut self, checkpoint: Checkpoint) {
         self.own.insert(checkpoint.position(), (checkpoint, Signature::default()));

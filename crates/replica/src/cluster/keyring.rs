@@ -118,9 +118,15 @@ impl Keyring {
         (members.get(self.id) == Some(&keys.public())).then_some(keys)
     }
 
+    /// It still has its own keys, the next one too. A node that loses those must be replaced.
     #[must_use]
     pub fn without_shares(&self) -> Self {
-        Self { shares: None, pending: None, ..self.clone() }
+        let pending = self.pending.clone().filter(|it| it.next_key.is_some());
+        Self {
+            shares: None,
+            pending: pending.map(|it| Pending { shares: None, ..it }),
+            ..self.clone()
+        }
     }
 
     pub fn notary(&self, members: &Members) -> Notary {

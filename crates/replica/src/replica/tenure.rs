@@ -383,6 +383,7 @@ impl Replica {
         let Standby { records, unfinished, .. } = self.tenure.standby.take().unwrap_or_default();
         let (members, nonce) = (self.members().clone(), Digest(self.tenure.vault.random()));
         self.notary = self.tenure.keyring.notary(&members);
+        self.checkpoints.sign_as(self.notary.clone());
         let anchor = self.checkpoints.base().anchor;
         self.ordering =
             Ordering::restore(self.notary.clone(), self.config, anchor, records, nonce, self.now);

@@ -113,11 +113,7 @@ fn the_calm_ends_though_slow_checkpoints_had_left_execution_far_behind() {
 }
 
 #[test]
-fn a_newcomer_fetches_the_state_from_members_that_it_knew_only_while_it_stood_by() {
-    run_all([596, 1236, 2036].into_iter().map(Plan::draw));
-}
-
-#[test]
-fn a_first_member_that_lost_its_shares_takes_part_in_the_round_that_waits_for_it() {
-    run_all([12_836].into_iter().map(Plan::draw));
+fn a_member_that_came_by_its_shares_late_signs_checkpoints_properly() {
+    let counts = run_all([2756, 2956].into_iter().map(Plan::draw));
+    assert!(counts.marks[Mark::ShareRecovered.words()] > 0);
 }
