@@ -15,7 +15,7 @@ use crate::{
     blow::Blow,
     exchange::Script,
     hosting::Programme,
-    theme::Theme,
+    theme::{CYCLE, Theme},
 };
 
 /// Nodes, Byzantine faults and crashes. The default cluster comes up most often.
@@ -83,6 +83,8 @@ pub(crate) struct Plan {
     pub(crate) exchanges: Vec<Script>,
     /// The most changes of members or of key shares that an operator asks for.
     pub(crate) changes: usize,
+    /// Otherwise the nodes generate the coin and the cipher, and the operator holds a ceremony.
+    pub(crate) has_dealer: bool,
     /// A blow lasts up to one of these, in milliseconds.
     pub(crate) outages: &'static [u64],
 }
@@ -121,6 +123,7 @@ impl Plan {
             hosting: None,
             exchanges: Vec::new(),
             changes: 0,
+            has_dealer: true,
             outages: &[5, 100, 100, 1000],
         }
     }
@@ -181,6 +184,7 @@ impl Plan {
     /// A round waits seconds for stragglers, so all takes longer, and idle recovery rounds would be most of the run.
     fn allow_changes(&mut self, rng: &mut Rng) {
         (self.changes, self.is_sealed) = (4, rng.bool());
+        self.has_dealer = self.seed / CYCLE % 4 != 2;
         (self.storm, self.blow_gap) =
             (millis(rng, &[1000, 6000, 6000, 13_000]), millis(rng, &[200, 900, 3000]));
         (self.outages, self.hostile_timers) = (&[5, 100, 1000, 5000], None);
@@ -263,6 +267,7 @@ impl fmt::Display for Plan {
             (self.authority.is_some(), "the authority"),
             (self.has_groups, "groups"),
             (self.changes > 0, "changes of members"),
+            (!self.has_dealer, "no dealer"),
             (self.hosting.is_some(), "hosted services"),
             (!self.exchanges.is_empty(), "fair exchange"),
         ] {

@@ -27,7 +27,7 @@ use crate::{
     exchange,
     links::Links,
     machine::{Host, Machine},
-    membership::Membership,
+    membership::{self, Membership},
     network::Network,
     parties::Parties,
     plan::{Plan, up_to},
@@ -97,6 +97,7 @@ impl<'a> World<'a> {
             Entropy::from_seed(Digest::of("quorate/1 simulated keys", &plan.seed.to_le_bytes()).0);
         let deal = if plan.real_signatures { Dealing::new } else { Dealing::pretend };
         let dealing = deal(plan.quorums, &mut entropy);
+        let dealing = if plan.has_dealer { dealing } else { membership::without_dealer(dealing) };
         let scheme = dealing.members.scheme();
         (dealing, [(); 2].map(|()| SecretKey::generate(&mut entropy).under(scheme)))
     }
@@ -126,7 +127,12 @@ impl<'a> World<'a> {
             let (node, kind) = (keyring.id, plan.traitors.get(&keyring.id));
             let rsa = &mut keyring.shares.as_mut().expect("they were dealt").rsa;
             rsa.extend(founded.iter().flat_map(|it| it.held[index].clone()));
-            rsa.extend(arbiter.iter().map(|(key, shares)| (key.sharing(), shares[index].clone())));
+            rsa.extend(
+                arbiter
+                    .iter()
+                    .filter(|_| plan.has_dealer)
+                    .map(|(key, shares)| (key.sharing(), shares[index].clone())),
+            );
             let twin = (kind == Some(&Kind::Twins)).then_some(Host { node, is_twin: true });
             for host in [node.into()].into_iter().chain(twin) {
                 machines.insert(
@@ -165,7 +171,7 @@ impl<'a> World<'a> {
         world.plan.hostile_timers.inspect(|gap| world.schedule(*gap, Event::FireTimers));
         founded.inspect(|founded| world.gather_authority(founded, &key));
         match arbiter {
-            Some((arbiter, _)) if world.plan.changes > 0 => world.gather_membership(arbiter, &key),
+            Some(arbiter) if world.plan.changes > 0 => world.gather_membership(arbiter, &key),
             Some(arbiter) => world.gather_exchanges(arbiter, &key),
             None => {}
         }

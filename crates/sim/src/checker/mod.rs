@@ -153,7 +153,11 @@ impl Checker {
         };
         let generation = members.generation();
         if generation == self.members().generation() + 1 {
-            if members.encryption_key() != self.members().encryption_key() {
+            if members.is_provisional() {
+                return Err(format!("the keys of generation {generation} are no secret"));
+            } else if members.encryption_key() != self.members().encryption_key()
+                && !self.members().is_provisional()
+            {
                 return Err(format!("generation {generation} has another encryption key"));
             }
             self.generations.push(members.clone());

@@ -36,7 +36,7 @@ pub(crate) fn found(plan: &Plan, genesis: &mut Genesis) -> Option<(rsa::PublicKe
     let (key, shares) =
         rsa::deal(&p, &q, plan.quorums.nodes() as u16, plan.quorums.witnesses(), entropy)
             .expect("all is sound");
-    genesis.endowments.push(exchange::endowment(&key));
+    genesis.endowments.extend(plan.has_dealer.then(|| exchange::endowment(&key)));
     Some((key, shares))
 }
 

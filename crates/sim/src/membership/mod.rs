@@ -2,11 +2,14 @@
 //!
 //! Each newcomer's machine runs from the start, as a stranger that nobody has a link to until it has joined.
 
+mod ceremony;
 mod keys;
 mod operator;
 
 use std::{collections::BTreeMap, time::Duration};
 
+use ceremony::Ceremony;
+pub(crate) use ceremony::without_dealer;
 use operator::{Joiner, Newcomer, Operator};
 use quorate_crypto::{Entropy, SecretKey, rsa};
 use quorate_protocol::NodeId;
@@ -39,7 +42,11 @@ pub(crate) struct Membership {
 }
 
 impl World<'_> {
-    pub(crate) fn gather_membership(&mut self, key: rsa::PublicKey, administrator: &SecretKey) {
+    pub(crate) fn gather_membership(
+        &mut self,
+        (key, shares): (rsa::PublicKey, Vec<rsa::KeyShare>),
+        administrator: &SecretKey,
+    ) {
         let mut entropy = Entropy::from_seed(std::array::from_fn(|_| self.rng.u8(..)));
         let mut newcomers = Vec::new();
         for id in (1..).skip(self.plan.quorums.nodes()).take(NEWCOMERS).map(NodeId) {
@@ -60,7 +67,8 @@ impl World<'_> {
             newcomers.push(newcomer);
         }
         let line = Line::new(&self.members, administrator.clone(), &mut self.rng);
-        let operator = Operator::new(&self.plan, newcomers, line, self.rng.fork());
+        let ceremony = (!self.plan.has_dealer).then(|| Ceremony::new(key.clone(), shares, entropy));
+        let operator = Operator::new(&self.plan, newcomers, ceremony, line, self.rng.fork());
         self.admit_party(Party::Guest(Box::new(operator)));
         self.membership = Some(Membership { key, counted: 0, ambushes: self.rng.u32(..4) });
     }

@@ -10,6 +10,7 @@ use quorate_replica::{
     cluster::{Change, Cluster, Overview, Request, Response, code},
 };
 
+use super::ceremony::Ceremony;
 use crate::{
     checker::{Checker, Verdict},
     line::{FOR_EVER, Line, Purpose},
@@ -80,6 +81,8 @@ impl Guest for Joiner {
 pub(super) struct Operator {
     line: Line,
     rng: Rng,
+    /// It comes before any change.
+    ceremony: Option<Ceremony>,
     /// The last is the next.
     newcomers: Vec<Newcomer>,
     /// The run's faults were shared out under these, so no generation may survive fewer.
@@ -96,11 +99,18 @@ pub(super) struct Operator {
 }
 
 impl Operator {
-    pub(super) fn new(plan: &Plan, mut newcomers: Vec<Newcomer>, line: Line, rng: Rng) -> Self {
+    pub(super) fn new(
+        plan: &Plan,
+        mut newcomers: Vec<Newcomer>,
+        ceremony: Option<Ceremony>,
+        line: Line,
+        rng: Rng,
+    ) -> Self {
         newcomers.reverse();
         Self {
             line,
             rng,
+            ceremony,
             newcomers,
             least: plan.quorums,
             unreliable: plan.traitors.keys().chain(&plan.doomed).copied().collect(),
@@ -142,7 +152,12 @@ impl Operator {
     }
 
     /// Returns what to ask for next, if it is time.
-    fn review(&mut self, overview: &Overview, checker: &Checker) -> Result<Option<Change>, String> {
+    fn review(
+        &mut self,
+        now: Instant,
+        overview: &Overview,
+        checker: &Checker,
+    ) -> Result<Option<Request>, String> {
         let Overview { roll, progress, failure, invitations, suspicions, .. } = overview;
         if let Some((node, it)) =
             suspicions.iter().find(|(node, it)| it.verdict.is_some() && !checker.is_suspect(**node))
@@ -150,7 +165,10 @@ impl Operator {
             return Err(format!("honest node {node} is convicted: {it:?}"));
         }
         self.last_seen = format!("{:?}, {failure:?}", progress.as_ref().map(|it| &it.awaits));
-        if progress.is_some() || !invitations.is_empty() {
+        self.ceremony.take_if(|_| !overview.keys.is_empty());
+        if let Some(ceremony) = &mut self.ceremony {
+            return Ok(ceremony.next(now, overview));
+        } else if progress.is_some() || !invitations.is_empty() {
             return Ok(None);
         }
         if let Some((change, before)) = self.awaited.take() {
@@ -162,7 +180,7 @@ impl Operator {
         }
         self.awaited =
             (self.done < self.most).then(|| (self.draw(&roll.members), roll.members.clone()));
-        Ok(self.awaited.as_ref().map(|it| it.0.clone()))
+        Ok(self.awaited.as_ref().map(|it| Request::Change(it.0.clone())))
     }
 }
 
@@ -201,18 +219,16 @@ impl Guest for Operator {
             self.glance_at = Some(now.instant + GLANCE);
             match ending {
                 Some(Ok(Response::Overview(overview))) => {
-                    if let Some(change) = self.review(&overview, scene.checker)? {
-                        self.line.ask::<Cluster>(
-                            now,
-                            &Request::Change(change),
-                            FOR_EVER,
-                            Purpose::Other,
-                        );
+                    if let Some(request) = self.review(now.instant, &overview, scene.checker)? {
+                        self.line.ask::<Cluster>(now, &request, FOR_EVER, Purpose::Other);
                         self.glance_at = None;
                         return Ok(Some(now.instant));
                     }
                 }
-                Some(Ok(Response::Begun(None))) => {}
+                Some(Ok(Response::Begun(None) | Response::Done)) => {}
+                // The mailboxes have changed since it looked.
+                Some(Err(refusal))
+                    if refusal.code() == code::IMPOSSIBLE && self.ceremony.is_some() => {}
                 Some(Ok(Response::Begun(id))) if id == self.newcomers.last().map(|it| it.id) => {
                     self.newcomers.pop().inspect(|it| it.is_invited.set(true));
                 }
