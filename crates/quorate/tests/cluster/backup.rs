@@ -27,6 +27,27 @@ fn export(node: u16, generation: u64) -> String {
     format!(".quorate/node-{node}/exports/node-{node}-generation-{generation}.toml")
 }
 
+fn refuses_what_is_damaged_or_does_not_match(cluster: &Site, keys: &str) {
+    let whole = fs::read(cluster.path("backup")).unwrap();
+    let flipped = |at: usize| [&whole[..at], &[whole[at] ^ 1], &whole[at + 1..]].concat();
+    let try_with = |options: &str| {
+        cluster.run(&format!("restore {options} {keys} --dir new --node {}", cluster.address(1)))
+    };
+    for damaged in [
+        flipped(40),
+        flipped(whole.len() / 2),
+        whole[..whole.len() - 1].to_vec(),
+        [&whole[..], b"!"].concat(),
+    ] {
+        fs::write(cluster.path("damaged"), damaged).unwrap();
+        try_with("damaged --export one three").fails(1, "damaged or cut short");
+    }
+    try_with("backup --export one stale")
+        .fails(1, "of generation 2, and the backup of generation 3");
+    try_with("backup --export one").fails(1, "exports of 2 nodes");
+    assert!(!cluster.path("new").exists());
+}
+
 #[test]
 fn after_several_refreshes_every_node_is_destroyed_and_all_comes_back() {
     let mut cluster = Cluster::start();
@@ -73,25 +94,7 @@ fn after_several_refreshes_every_node_is_destroyed_and_all_comes_back() {
     fs::remove_dir_all(cluster.path(".quorate")).unwrap();
 
     let keys = "--config old.toml --offline-key offline-1 offline-3";
-    let whole = fs::read(cluster.path("backup")).unwrap();
-    let flipped = |at: usize| [&whole[..at], &[whole[at] ^ 1], &whole[at + 1..]].concat();
-    let try_with = |options: &str| {
-        cluster.run(&format!("restore {options} {keys} --dir new --node {}", cluster.address(1)))
-    };
-    for damaged in [
-        flipped(40),
-        flipped(whole.len() / 2),
-        whole[..whole.len() - 1].to_vec(),
-        [&whole[..], b"!"].concat(),
-    ] {
-        fs::write(cluster.path("damaged"), damaged).unwrap();
-        try_with("damaged --export one three").fails(1, "damaged or cut short");
-    }
-    try_with("backup --export one stale")
-        .fails(1, "of generation 2, and the backup of generation 3");
-    try_with("backup --export one").fails(1, "exports of 2 nodes");
-    assert!(!cluster.path("new").exists());
-
+    refuses_what_is_damaged_or_does_not_match(&cluster, keys);
     let _nodes = restore(&cluster, 4, &format!("backup --export one three {keys}"));
     let facts = ["kv list --json", "ca list before --json"]
         .map(|it| cluster.run(&format!("{it} --config new")).ok());
