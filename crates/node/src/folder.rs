@@ -169,6 +169,19 @@ pub(crate) fn remove_if_there(file: &Path) -> io::Result<()> {
     }
 }
 
+/// For a folder that is to hold new keys.
+pub(crate) fn check_blank(folder: &Path) -> Result<(), NodeError> {
+    let cause = "it is not empty, and keys are never overwritten; use another folder";
+    let is_blank = is_blank(folder).doing("read it", folder)?;
+    is_blank.then_some(()).ok_or_else(|| NodeError::at(folder, cause))
+}
+
+pub(crate) fn create_blank(folder: &Path) -> Result<(), NodeError> {
+    check_blank(folder)?;
+    let parent = folder.parent().map_or(Ok(()), fs::create_dir_all);
+    parent.and_then(|()| ensure_folder(folder)).doing("create it", folder)
+}
+
 /// Whether a file or a folder is missing or empty.
 pub(crate) fn is_blank(path: &Path) -> io::Result<bool> {
     match fs::metadata(path) {

@@ -1,6 +1,6 @@
 //! Making the folder of a node that joins a running cluster. Its keys never leave that machine.
 
-use std::{collections::BTreeMap, fmt, fs, path::Path, str::FromStr, time::Duration};
+use std::{collections::BTreeMap, fmt, path::Path, str::FromStr, time::Duration};
 
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use futures_util::future::join_all;
@@ -79,17 +79,7 @@ impl FromStr for Token {
 
 /// Uses up the token, and returns the node's number. Call this inside a runtime.
 pub async fn join(folder: &Path, token: Token, timeout: Duration) -> Result<u16, NodeError> {
-    if !folder::is_blank(folder).doing("read it", folder)? {
-        return Err(NodeError::at(
-            folder,
-            "it is not empty, and keys are never overwritten; use another folder",
-        ));
-    }
-    folder
-        .parent()
-        .map_or(Ok(()), fs::create_dir_all)
-        .and_then(|()| folder::ensure_folder(folder))
-        .doing("create it", folder)?;
+    folder::create_blank(folder)?;
     let lock = Lock::if_asked().map_err(NodeError::new)?;
     let Token { secret, address, members, addresses, dev } = token;
     let client =

@@ -63,17 +63,7 @@ struct DraftFile {
 /// Makes the keys of a node and of its operator. Returns the card's file.
 pub fn make_keys(folder: &Path, address: &Address, operator: &str) -> Result<PathBuf, NodeError> {
     check_name(operator).map_err(NodeError::new)?;
-    if !folder::is_blank(folder).doing("read it", folder)? {
-        return Err(NodeError::at(
-            folder,
-            "it is not empty, and keys are never overwritten; use another folder",
-        ));
-    }
-    folder
-        .parent()
-        .map_or(Ok(()), fs::create_dir_all)
-        .and_then(|()| folder::ensure_folder(folder))
-        .doing("create it", folder)?;
+    folder::create_blank(folder)?;
     let [key, operator_key] =
         [(); 2].map(|()| SecretKey::generate(&mut Entropy::from_seed(random())));
     let [secret, operator_secret] =

@@ -118,6 +118,10 @@ catalogue! {
         UncheckedDealing => "a share taken from an unchecked dealing",
         UncheckedPiece => "a share put together from unchecked pieces",
         KeptShares => "old shares that are not erased",
+        UncheckedRights => "rights that are not checked",
+        ApprovedTwice => "an administrator who counts twice",
+        HastyVersion => "a version switched on before every member has it",
+        StaleBackup => "a backup of whatever checkpoint comes first",
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, fmt, sync::Arc};
 
+use quorate_protocol::probe::{self, Bug};
 use quorate_protocol::{Members, codec};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
@@ -195,6 +196,7 @@ impl<S: Service> Encoded for S {
         if let Some(credential) = context.caller.credential
             && let Some(rights) = credential.role.limits()
             && !self.permits(rights, context.view(), &request)
+            && !probe::is_planted(Bug::UncheckedRights)
         {
             let message = format!("the credential {:?} does not allow this", credential.name);
             return Err(Refusal::new(Refusal::FORBIDDEN, message));

@@ -162,7 +162,8 @@ fn falsify(output: &mut Output) {
         | Output::Client(_, ToClient::Lineage(successions)) => {
             successions.iter_mut().for_each(|it| it.roll.has_same_signers ^= true);
         }
-        Output::Peer(_, PeerMessage::Pages(pages)) => {
+        Output::Peer(_, PeerMessage::Pages(pages))
+        | Output::Client(_, ToClient::Pages { pages, .. }) => {
             pages.iter_mut().for_each(|(_, page)| *page = wrong_bytes(page));
         }
         Output::Peer(

@@ -36,6 +36,14 @@ pub struct Counts {
     pub requests_set_aside: u64,
     /// Changes of members or of key shares that were completed.
     pub generations: u64,
+    /// Of those, the ones that two administrators agreed to.
+    pub approvals: u64,
+    /// A tenant's calls that were rightly refused.
+    pub calls_forbidden: u64,
+    /// Runs in which a service's new version came into force.
+    pub upgrades: u64,
+    /// Clusters that were founded on a backup.
+    pub restores: u64,
     /// Blows struck, by kind.
     pub faults: Tally,
     /// Adversaries faced, by kind.
@@ -65,6 +73,10 @@ impl AddAssign<&Self> for Counts {
         self.services_changed += other.services_changed;
         self.requests_set_aside += other.requests_set_aside;
         self.generations += other.generations;
+        self.approvals += other.approvals;
+        self.calls_forbidden += other.calls_forbidden;
+        self.upgrades += other.upgrades;
+        self.restores += other.restores;
         let ours = [&mut self.faults, &mut self.adversaries, &mut self.marks];
         for (ours, theirs) in
             ours.into_iter().zip([&other.faults, &other.adversaries, &other.marks])

@@ -5,8 +5,8 @@
 //! `blow`s, in which only safety is required, and then a *calm*, in which the traitors remain but
 //! the honest nodes can talk, and every request must complete. The `checker` watches from outside.
 //! The same seed gives the same run, event for event. A seed's `theme` may add sealed requests, the
-//! certificate `authority`, `groups`, `hosting`, fair `exchange` or changes of `membership`, or run the
-//! `toolbox` instead of a cluster.
+//! certificate `authority`, `groups`, `hosting`, fair `exchange`, changes of `membership` or other
+//! `operations`, or run the `toolbox` instead of a cluster.
 //!
 //! A [`campaign`] aims its blows at chosen states instead, and [`planted`] tests all of this by
 //! giving the replicas bugs.
@@ -17,6 +17,7 @@ mod authority;
 mod availability;
 mod blow;
 pub mod campaign;
+mod cast;
 mod checker;
 mod counts;
 mod disk;
@@ -29,6 +30,7 @@ mod links;
 mod machine;
 mod membership;
 mod network;
+mod operations;
 mod parallel;
 mod parties;
 mod plan;
@@ -106,7 +108,8 @@ fn direct<'a>(
     let verdict = guard(|| {
         world.boot_all()?;
         script(&mut world)?;
-        world.settle()
+        world.settle()?;
+        world.restore_backup()
     });
     Run::new(seed, words, verdict, world.time, &world.trace, world.checker.counts)
 }

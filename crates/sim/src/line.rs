@@ -10,9 +10,9 @@ use quorate_client::{
     follow::Follower,
 };
 use quorate_crypto::{Entropy, PublicKey, SecretKey};
-use quorate_protocol::{Instant, Members, NodeId, Now, codec};
+use quorate_protocol::{Instant, Members, NodeId, Now, codec, credential};
 use quorate_replica::{
-    Refusal, Service,
+    Refusal, Replica, Service,
     cluster::Succession,
     wire::{self, ANSWERS_FEED, Event, Outcome, Poll, ToClient, ToNode, Topics},
 };
@@ -56,6 +56,8 @@ pub(crate) struct Line {
     awaited: BTreeMap<Bytes, Purpose>,
     late: BTreeMap<Bytes, Bytes>,
     sends: Vec<(Option<NodeId>, ToNode)>,
+    /// What nodes have sent of a backup, for its party to take.
+    pub(crate) pages: Vec<(NodeId, ToClient)>,
 }
 
 type Endings<R> = Vec<(Purpose, Ending<R>)>;
@@ -78,7 +80,20 @@ impl Line {
             awaited: BTreeMap::new(),
             late: BTreeMap::new(),
             sends: Vec::new(),
+            pages: Vec::new(),
         }
+    }
+
+    /// Under the credential of the node that has this key.
+    pub(crate) fn of_node(members: &Members, key: &SecretKey, rng: &mut Rng) -> Self {
+        Self::new(members, credential(key).under(members.scheme()), rng)
+    }
+
+    /// Takes on the node's credential. Returns whether that has changed, and the links must be made anew.
+    pub(crate) fn keep_in_step(&mut self, replica: &Replica) -> bool {
+        let key = credential(&replica.keyring().key).under(self.members.scheme());
+        let is_new = std::mem::replace(&mut self.key, key.public()) != self.key;
+        is_new.then(|| self.dispatcher.rekey(key)).is_some()
     }
 
     pub(crate) fn following_answers(self, members: &Members) -> Self {
@@ -124,6 +139,10 @@ impl Line {
         self.sends.push((None, message));
     }
 
+    pub(crate) fn tell_one(&mut self, node: NodeId, message: ToNode) {
+        self.sends.push((Some(node), message));
+    }
+
     /// What to send over a new link.
     pub(crate) fn handle_link_up(&mut self, node: NodeId) -> Vec<ToNode> {
         self.follower.iter_mut().for_each(|follower| follower.handle_link_up(node));
@@ -149,6 +168,7 @@ impl Line {
             (ToClient::Polled { after, polled, .. }, Some(follower)) => {
                 follower.handle_polled(node, after, polled);
             }
+            (pages @ ToClient::Pages { .. }, _) => self.pages.push((node, pages)),
             _ => {}
         }
     }

@@ -37,6 +37,10 @@ impl World<'_> {
         (0..users).chain(self.users_with_lines()).for_each(|user| self.connect(user, host));
     }
 
+    pub(crate) fn connect_everywhere(&mut self, user: usize) {
+        self.hosts().into_iter().for_each(|host| self.connect(user, host));
+    }
+
     pub(crate) fn reconnect(&mut self, link: ClientId) {
         self.links.ends.get(&link).copied().inspect(|(user, host)| self.connect(*user, *host));
     }
@@ -198,9 +202,7 @@ impl World<'_> {
                 Prank::Send(nodes, message) => {
                     self.send_as(user, |node| nodes.contains(&node), &message)?
                 }
-                Prank::Reconnect => {
-                    self.hosts().into_iter().for_each(|host| self.connect(user, host))
-                }
+                Prank::Reconnect => self.connect_everywhere(user),
                 Prank::Flood(victim, bursts) => {
                     let Some((link, host)) = self.links.of(user, |node| node == victim).pop()
                     else {

@@ -15,7 +15,7 @@ use quorate_ca::Authority;
 use quorate_crypto::{Entropy, PublicKey};
 use quorate_protocol::{Instant, Members, NodeId, Notary, Now, Timestamp};
 use quorate_replica::{
-    Context, Genesis, Halt, Refusal, Replica, Reply, Service, Services, Setup,
+    Context, Genesis, Halt, Refusal, Replica, Reply, Rights, Service, Services, Setup, View,
     cluster::{Keyring, Lineage},
 };
 use quorate_services::{
@@ -28,6 +28,7 @@ use quorate_services::{
 use crate::{
     adversary::Kind,
     disk::{Backup, Disk},
+    operations::Program,
     plan::{Plan, up_to},
     safe::Safe,
     world::Event,
@@ -53,6 +54,10 @@ impl Service for Glitchy {
             context.put([0], "stray");
         }
         Store.execute(context, request)
+    }
+
+    fn permits(&self, rights: &Rights, view: View<'_>, request: &Request) -> bool {
+        Store.permits(rights, view, request)
     }
 
     fn wake(&self, context: &mut Context<'_>, token: &[u8]) -> Result<(), Refusal> {
@@ -81,6 +86,8 @@ impl fmt::Debug for Host {
 
 pub(crate) struct Machine {
     pub(crate) glitch: Arc<AtomicBool>,
+    /// What its next start runs.
+    pub(crate) program: Program,
     pub(crate) safe: Arc<Safe>,
     /// For the latest generation in which it has ordered.
     pub(crate) notary: Notary,
@@ -114,14 +121,6 @@ impl Machine {
         let first = Replica::format(disk.volume.clone(), members, &keyring, genesis);
         disk.sync(&first.expect("a new disk has no troubles"));
         let glitch = Arc::new(AtomicBool::new(false));
-        let mut services = Services::default()
-            .with(Glitchy(glitch.clone()))
-            .with(Arbiter)
-            .with(Groups)
-            .with(Hosting);
-        if plan.authority.is_some() {
-            services = services.with(Authority);
-        }
         let safe = Arc::new(Safe::new(keyring.clone()));
         let setup = Setup {
             members: members.clone(),
@@ -129,7 +128,7 @@ impl Machine {
             lineage: Lineage::default(),
             vault: safe.clone(),
             ordering: plan.ordering,
-            services,
+            services: Services::default(),
             storage: disk.volume.clone(),
             genesis: genesis.clone(),
             cache_bytes: if plan.wants_cold_reads(notary.me()) { 0 } else { 1 << 20 },
@@ -137,6 +136,7 @@ impl Machine {
         };
         Self {
             glitch,
+            program: Program::Old,
             safe,
             notary,
             contacts: BTreeMap::new(),
@@ -164,8 +164,20 @@ impl Machine {
         Now { instant: Instant(time + self.timer_leap), clock: Timestamp::from_millis(millis) }
     }
 
-    pub(crate) fn boot(&mut self, time: Duration, rng: &mut Rng) -> Result<(), Halt> {
-        self.setup.storage = self.disk.volume.clone();
+    pub(crate) fn services(&self, plan: &Plan) -> Services {
+        let mut services = Services::default()
+            .with(Glitchy(self.glitch.clone()))
+            .with(Arbiter)
+            .with(Groups)
+            .with(Hosting);
+        if plan.authority.is_some() {
+            services = services.with(Authority);
+        }
+        if plan.is_operated { self.program.added_to(services) } else { services }
+    }
+
+    pub(crate) fn boot(&mut self, plan: &Plan, time: Duration, rng: &mut Rng) -> Result<(), Halt> {
+        (self.setup.storage, self.setup.services) = (self.disk.volume.clone(), self.services(plan));
         let mut safe = self.safe.open();
         (safe.volume, safe.entropy) =
             (self.disk.volume.clone(), Entropy::from_seed(std::array::from_fn(|_| rng.u8(..))));

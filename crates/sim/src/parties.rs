@@ -2,12 +2,10 @@
 //!
 //! Most have a [`Line`] to every node. One that belongs to a node dies, pauses and is reborn with it.
 
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
-use quorate_ca::clerk::credential;
-use quorate_crypto::SecretKey;
-use quorate_protocol::{Instant, Members, Now};
-use quorate_replica::Replica;
+use quorate_protocol::{Instant, Now};
+use quorate_replica::{Refusal, Replica};
 
 use crate::{
     authority::{Letter, caller::Caller, desk::Desk, orderer::Orderer, web::Web},
@@ -23,9 +21,9 @@ const PAUSE_GAP: Duration = Duration::from_millis(20);
 
 /// What a party has to hand in its turn.
 pub(crate) struct Scene<'a> {
-    /// Its own number among the parties. The authority's desks come first.
+    /// Its own number among the parties, and those of the authority's desks.
     pub(crate) me: usize,
-    pub(crate) desks: usize,
+    pub(crate) desks: Range<usize>,
     pub(crate) now: Now,
     /// By its node's timers, which may have leapt.
     pub(crate) machine_time: Instant,
@@ -37,11 +35,18 @@ pub(crate) struct Scene<'a> {
     pub(crate) outbox: Vec<(usize, Letter)>,
 }
 
+impl Scene<'_> {
+    /// Whether a node's call may have been overtaken by its removal, or by its new key.
+    pub(crate) fn excuses(&self, refusal: &Refusal) -> bool {
+        self.plan.changes > 0 && refusal.code() == Refusal::FORBIDDEN
+    }
+}
+
 /// A party that needs nothing but its line, and perhaps its node's replica.
 pub(crate) trait Guest {
     fn line(&mut self) -> &mut Line;
 
-    /// Returns when it wants its next turn. `replica` is its node's, while that is up.
+    /// Returns when it wants its next turn. `replica` is its node's, while that is up and a member.
     fn turn(
         &mut self,
         replica: Option<&mut Replica>,
@@ -52,8 +57,8 @@ pub(crate) trait Guest {
         None
     }
 
-    /// Its node has started again.
-    fn reopen(&mut self, _: &Members) {}
+    /// Its node has started again. It is given a new line.
+    fn reopen(&mut self) {}
 
     /// The calm has begun.
     fn wind_down(&mut self) {}
@@ -93,16 +98,21 @@ impl Party {
 pub(crate) struct Parties {
     /// Each with the letters that it has yet to read.
     all: Vec<(Party, Vec<Letter>)>,
-    pub(crate) desks: usize,
+    pub(crate) desks: Range<usize>,
     pub(crate) web: Web,
 }
 
 impl Parties {
+    pub(crate) fn count(&self) -> usize {
+        self.all.len()
+    }
+
     pub(crate) fn desk(&mut self, host: Host) -> Option<(usize, &mut Desk)> {
-        self.all.iter_mut().take(self.desks).enumerate().find_map(|(index, (party, _))| match party
-        {
-            Party::Desk(desk) if desk.host == host => Some((index, &mut **desk)),
-            _ => None,
+        self.all.iter_mut().enumerate().take(self.desks.end).find_map(|(index, (party, _))| {
+            match party {
+                Party::Desk(desk) if desk.host == host => Some((index, &mut **desk)),
+                _ => None,
+            }
         })
     }
 
@@ -120,13 +130,23 @@ impl Parties {
 }
 
 impl World<'_> {
+    pub(crate) fn admit_guest(&mut self, guest: impl Guest + 'static) {
+        self.admit_party(Party::Guest(Box::new(guest)));
+    }
+
     pub(crate) fn admit_party(&mut self, party: Party) {
         self.parties.all.push((party, Vec::new()));
         self.wake_party(self.parties.all.len() - 1);
     }
 
-    pub(crate) fn node_credential(&self, host: Host) -> SecretKey {
-        credential(&self.machines[&host].setup.keyring.key).under(self.members.scheme())
+    /// For a party that belongs to this host.
+    pub(crate) fn node_line(&mut self, host: Host) -> Line {
+        let machine = &self.machines[&host];
+        let (members, keyring) = match &machine.replica {
+            Some(replica) => (replica.members(), replica.keyring()),
+            None => (&machine.setup.members, &machine.setup.keyring),
+        };
+        Line::of_node(members, &keyring.key, &mut self.rng)
     }
 
     /// What some party is still waiting for.
@@ -169,19 +189,39 @@ impl World<'_> {
         self.wake_party(party);
     }
 
+    fn parties_of(&self, host: Host) -> Vec<usize> {
+        let parties = self.parties.all.iter().enumerate();
+        parties.filter(|(_, (party, _))| party.host() == Some(host)).map(|it| it.0).collect()
+    }
+
     /// They remember nothing of their node's last life.
     pub(crate) fn reopen_office(&mut self, host: Host) -> Verdict {
-        for index in 0..self.parties.all.len() {
-            match &mut self.parties.all[index].0 {
-                Party::Desk(desk) if desk.host == host => desk.reopen(&self.members),
-                Party::Guest(guest) if guest.host() == Some(host) => {
-                    guest.reopen(&self.members);
-                    self.wake_party(index);
-                }
-                _ => {}
+        for index in self.parties_of(host) {
+            let (line, party) = (self.node_line(host), &mut self.parties.all[index].0);
+            *party.line().expect("a node's party has a line") = line;
+            match party {
+                Party::Desk(desk) => desk.reopen(),
+                Party::Guest(guest) => guest.reopen(),
+                Party::Caller(_) | Party::Orderer(_) => {}
             }
+            if self.plan.changes > 0 {
+                self.connect_everywhere(self.user_of(index));
+            }
+            self.wake_party(index);
         }
         self.review_duties(host, true)
+    }
+
+    /// The host may have become a member, or have a new key.
+    pub(crate) fn renew_office(&mut self, host: Host) {
+        for index in self.parties_of(host) {
+            let (line, replica) = (self.parties.all[index].0.line(), &self.machines[&host].replica);
+            if line.zip(replica.as_ref()).is_some_and(|(line, replica)| line.keep_in_step(replica))
+            {
+                self.connect_everywhere(self.user_of(index));
+            }
+            self.wake_party(index);
+        }
     }
 
     pub(crate) fn party_turn(&mut self, me: usize) -> Verdict {
@@ -195,9 +235,10 @@ impl World<'_> {
         let now = Now { instant: Instant(self.time), clock: DAWN + self.time };
         let local = machine.as_ref().map_or(now, |machine| machine.now(self.time));
         let replica = machine.and_then(|machine| machine.replica.as_mut());
+        let replica = replica.filter(|it| it.members().get(it.keyring().id).is_some());
         let mut scene = Scene {
             me,
-            desks: *desks,
+            desks: desks.clone(),
             now: Now { clock: local.clock, ..now },
             machine_time: local.instant,
             plan: &self.plan,

@@ -85,6 +85,8 @@ pub(crate) struct Plan {
     pub(crate) changes: usize,
     /// Otherwise the nodes generate the coin and the cipher, and the operator holds a ceremony.
     pub(crate) has_dealer: bool,
+    /// Changes take two administrators, a tenant comes and goes, a service is upgraded, and a backup is taken.
+    pub(crate) is_operated: bool,
     /// A blow lasts up to one of these, in milliseconds.
     pub(crate) outages: &'static [u64],
 }
@@ -124,6 +126,7 @@ impl Plan {
             exchanges: Vec::new(),
             changes: 0,
             has_dealer: true,
+            is_operated: false,
             outages: &[5, 100, 100, 1000],
         }
     }
@@ -164,21 +167,35 @@ impl Plan {
             ..Self::quiet(seed, quorums)
         };
         plan.spend_faults(rng);
-        match Theme::of(seed) {
-            Theme::Store | Theme::Toolbox => {}
-            Theme::Sealed => (plan.is_sealed, plan.hostile_client) = (true, rng.bool()),
-            Theme::Authority => plan.authority = Some(Docket::draw(nodes, rng)),
-            Theme::Hosting => plan.hosting = Some(Programme::draw(rng)),
-            Theme::Groups => plan.has_groups = true,
-            Theme::Membership => plan.allow_changes(rng),
-            Theme::Exchange => plan.exchanges = (0..3).map(|_| Script::draw(rng)).collect(),
-        }
+        plan.furnish(Theme::of(seed), rng);
         if plan.has_offices() {
             // The store's users step back, so that the run's time goes to the other service.
             (plan.users, plan.think, plan.bulk) = (1, Duration::from_millis(400), false);
             plan.storm = plan.storm.max(LONG_STORM);
         }
         plan
+    }
+
+    fn furnish(&mut self, theme: Theme, rng: &mut Rng) {
+        match theme {
+            Theme::Store | Theme::Toolbox => {}
+            Theme::Sealed => (self.is_sealed, self.hostile_client) = (true, rng.bool()),
+            Theme::Authority => self.authority = Some(Docket::draw(self.quorums.nodes(), rng)),
+            Theme::Hosting => self.hosting = Some(Programme::draw(rng)),
+            Theme::Groups => self.has_groups = true,
+            Theme::Membership => self.allow_changes(rng),
+            Theme::Exchange => self.exchanges = (0..3).map(|_| Script::draw(rng)).collect(),
+            Theme::Succession | Theme::Operations => {
+                self.allow_changes(rng);
+                (self.changes, self.has_dealer, self.is_sealed) = (2, true, false);
+                self.storm = millis(rng, &[1000, 1000, 2000, 5000]);
+                self.is_operated = theme == Theme::Operations;
+                let services = [Theme::Authority, Theme::Groups, Theme::Hosting, Theme::Exchange];
+                if theme == Theme::Succession {
+                    self.furnish(services[(self.seed / CYCLE % 4) as usize], rng);
+                }
+            }
+        }
     }
 
     /// A round waits seconds for stragglers, so all takes longer, and idle recovery rounds would be most of the run.
@@ -268,6 +285,7 @@ impl fmt::Display for Plan {
             (self.has_groups, "groups"),
             (self.changes > 0, "changes of members"),
             (!self.has_dealer, "no dealer"),
+            (self.is_operated, "operations"),
             (self.hosting.is_some(), "hosted services"),
             (!self.exchanges.is_empty(), "fair exchange"),
         ] {

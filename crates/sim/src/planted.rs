@@ -23,6 +23,7 @@ fn theme_of(bug: Bug) -> Theme {
         SettledTwice | AnyoneAborts => Theme::Exchange,
         ReadyOnOneEcho | UncheckedProposal => Theme::Toolbox,
         UncheckedDealing | UncheckedPiece | KeptShares => Theme::Membership,
+        UncheckedRights | ApprovedTwice | HastyVersion | StaleBackup => Theme::Operations,
         _ => Theme::Store,
     }
 }

@@ -1,11 +1,12 @@
 //! Where a machine keeps its keys. It is full, or fails, when the machine's disk is or does.
 
 use std::{
+    collections::BTreeMap,
     fmt,
     sync::{Arc, Mutex, MutexGuard},
 };
 
-use quorate_crypto::Entropy;
+use quorate_crypto::{Digest, Entropy, rsa::KeyShare};
 use quorate_replica::{
     cluster::{Keyring, Lineage, Vault},
     state::{Change, Storage, StorageError},
@@ -18,6 +19,8 @@ pub(crate) struct Contents {
     pub(crate) lineage: Lineage,
     pub(crate) volume: Arc<Volume>,
     pub(crate) entropy: Entropy,
+    /// Every RSA share that it has held, as its operator would have them offline.
+    pub(crate) exported: BTreeMap<Digest, KeyShare>,
 }
 
 pub(crate) struct Safe(Mutex<Contents>);
@@ -33,6 +36,7 @@ impl Safe {
     pub(crate) fn new(keyring: Keyring) -> Self {
         let (lineage, volume) = Default::default();
         Self(Mutex::new(Contents {
+            exported: keyring.shares.iter().flat_map(|it| it.rsa.clone()).collect(),
             keyring,
             lineage,
             volume,
@@ -50,6 +54,7 @@ impl Vault for Safe {
         let mut contents = self.open();
         contents.volume.commit(Change::default())?;
         (contents.keyring, contents.lineage) = (keyring.clone(), lineage.clone());
+        contents.exported.extend(keyring.shares.iter().flat_map(|it| it.rsa.clone()));
         Ok(())
     }
 

@@ -15,6 +15,10 @@ pub(crate) enum Theme {
     Hosting,
     /// Changes of members and of key shares.
     Membership,
+    /// The same, under the authority, groups, hosted services or exchanges.
+    Succession,
+    /// The same, with approvals, rights, an upgrade, and a backup that is then restored.
+    Operations,
 }
 
 impl Theme {
@@ -24,9 +28,11 @@ impl Theme {
             13 | 33 => Self::Sealed,
             14 | 34 => Self::Toolbox,
             16 => Self::Groups,
+            18 => Self::Operations,
             22 => Self::Exchange,
             28 => Self::Hosting,
             36 => Self::Membership,
+            38 => Self::Succession,
             _ => Self::Store,
         }
     }

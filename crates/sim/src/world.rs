@@ -8,30 +8,28 @@ use std::{
 };
 
 use fastrand::Rng;
-use quorate_crypto::{Digest, Entropy, SecretKey};
-use quorate_protocol::{Dealing, Members, NodeId, Now, credential};
+use quorate_protocol::{Dealing, Members, NodeId, Now};
 use quorate_replica::{
-    ClientId, Credential, Genesis, Halt, Output, PeerMessage, Replica, Role,
-    cluster::Keyring,
+    ClientId, Halt, Output, PeerMessage, Replica,
     state::{PageId, StorageError},
     wal::Write,
     wire::{NodeStatus, ToClient, ToNode},
 };
 
 use crate::{
-    adversary::{Adversary, HostileClient, Kind},
-    authority::{Letter, founding},
+    adversary::{Adversary, HostileClient},
+    authority::Letter,
     blow::Blow,
     campaign::Director,
     checker::{Checker, Verdict},
-    exchange,
     links::Links,
     machine::{Host, Machine},
-    membership::{self, Membership},
+    membership::Membership,
     network::Network,
+    operations::{Operations, Program},
     parties::Parties,
     plan::{Plan, up_to},
-    trace::{self, Narrator, Trace},
+    trace::{self, Trace},
     user::User,
 };
 
@@ -53,6 +51,7 @@ pub(crate) enum Event {
     Reconnect(ClientId),
     UserTurn(usize),
     Relief(Blow, Host),
+    Install(Host, Program),
     Tick,
     FireTimers,
 }
@@ -83,6 +82,7 @@ pub(crate) struct World<'a> {
     pub(crate) checker: Checker,
     pub(crate) director: Option<Director>,
     pub(crate) membership: Option<Membership>,
+    pub(crate) operations: Option<Operations>,
     pub(crate) trace: Trace<'a>,
     /// By time, and then in order of scheduling.
     events: BTreeMap<(Duration, u64), Event>,
@@ -91,92 +91,32 @@ pub(crate) struct World<'a> {
 }
 
 impl<'a> World<'a> {
-    /// The nodes' keys, and two clients'.
-    pub(crate) fn deal(plan: &Plan) -> (Dealing, [SecretKey; 2]) {
-        let mut entropy =
-            Entropy::from_seed(Digest::of("quorate/1 simulated keys", &plan.seed.to_le_bytes()).0);
-        let deal = if plan.real_signatures { Dealing::new } else { Dealing::pretend };
-        let dealing = deal(plan.quorums, &mut entropy);
-        let dealing = if plan.has_dealer { dealing } else { membership::without_dealer(dealing) };
-        let scheme = dealing.members.scheme();
-        (dealing, [(); 2].map(|()| SecretKey::generate(&mut entropy).under(scheme)))
-    }
-
-    fn genesis(plan: &Plan, dealing: &Dealing, [key, other]: [&SecretKey; 2]) -> Genesis {
-        let mut genesis = Genesis { rules: plan.rules, ..Genesis::administered_by(key.public()) };
-        let role = Role::Administrator;
-        genesis.credentials.push(Credential { key: other.public(), name: "other".into(), role });
-        let nodes = dealing.keys.iter().filter(|_| plan.has_offices());
-        genesis
-            .credentials
-            .extend(nodes.map(|it| Credential::of_node(it.id, credential(&it.key).public())));
-        genesis
-    }
-
-    pub(crate) fn new(plan: Plan, narrator: Narrator<'a>) -> Self {
-        let mut rng = Rng::with_seed(!plan.seed);
-        let (dealing, [key, other]) = Self::deal(&plan);
-        let mut genesis = Self::genesis(&plan, &dealing, [&key, &other]);
-        let founded = founding::found(&plan, &dealing, &mut genesis);
-        let arbiter = exchange::found(&plan, &mut genesis);
-        let checker = Checker::new(&plan, &dealing);
-        let Dealing { members, keys } = dealing;
-
-        let (mut machines, mut adversaries) = (BTreeMap::new(), BTreeMap::new());
-        for (index, mut keyring) in keys.into_iter().map(Keyring::dealt).enumerate() {
-            let (node, kind) = (keyring.id, plan.traitors.get(&keyring.id));
-            let rsa = &mut keyring.shares.as_mut().expect("they were dealt").rsa;
-            rsa.extend(founded.iter().flat_map(|it| it.held[index].clone()));
-            rsa.extend(
-                arbiter
-                    .iter()
-                    .filter(|_| plan.has_dealer)
-                    .map(|(key, shares)| (key.sharing(), shares[index].clone())),
-            );
-            let twin = (kind == Some(&Kind::Twins)).then_some(Host { node, is_twin: true });
-            for host in [node.into()].into_iter().chain(twin) {
-                machines.insert(
-                    host,
-                    Machine::new(&plan, &members, keyring.clone(), &genesis, &mut rng),
-                );
-                adversaries.extend(kind.map(|kind| (host, kind.hire(host, &plan, &mut rng))));
-            }
-        }
-        let hostile_key = if plan.seed.is_multiple_of(2) { &key } else { &other };
-        let user = |name| User::new(name, &members, key.clone(), &plan, rng.fork());
+    /// It has no machines yet, and no users.
+    pub(crate) fn empty(plan: Plan, dealing: &Dealing, time: Duration, trace: Trace<'a>) -> Self {
         let mut world = Self {
-            users: (0..plan.users).map(user).collect(),
-            hostile_client: plan
-                .hostile_client
-                .then(|| HostileClient::new(&members, hostile_key, plan.is_sealed)),
+            members: dealing.members.clone(),
+            rng: Rng::with_seed(!plan.seed),
+            network: Network { stormy: true, cut: BTreeSet::new(), filter: None },
+            machines: BTreeMap::new(),
+            spoiled_pages: BTreeSet::new(),
+            adversaries: BTreeMap::new(),
+            users: Vec::new(),
+            hostile_client: None,
             parties: Parties::default(),
             links: Links::default(),
-            checker,
+            checker: Checker::new(&plan, dealing),
             director: None,
             membership: None,
-            network: Network { stormy: true, cut: BTreeSet::new(), filter: None },
-            time: Duration::ZERO,
-            spoiled_pages: BTreeSet::new(),
+            operations: None,
             events: BTreeMap::new(),
             scheduled: 0,
             steps: 0,
-            trace: Trace::new(narrator),
-            machines,
-            adversaries,
-            members,
+            time,
+            trace,
             plan,
-            rng,
         };
         world.schedule(TICK, Event::Tick);
         world.plan.hostile_timers.inspect(|gap| world.schedule(*gap, Event::FireTimers));
-        founded.inspect(|founded| world.gather_authority(founded, &key));
-        match arbiter {
-            Some(arbiter) if world.plan.changes > 0 => world.gather_membership(arbiter, &key),
-            Some(arbiter) => world.gather_exchanges(arbiter, &key),
-            None => {}
-        }
-        world.gather_groups(&key);
-        world.gather_hosting(&key);
         world
     }
 
@@ -275,6 +215,7 @@ impl<'a> World<'a> {
             Event::Reconnect(link) => self.reconnect(link),
             Event::UserTurn(user) => return self.user_turn(user),
             Event::Relief(blow, host) => return self.relieve(blow, host),
+            Event::Install(host, program) => return self.install(host, program),
             Event::Tick if self.adversaries.is_empty() && self.hostile_client.is_none() => {}
             Event::Tick => {
                 let gap = up_to(&mut self.rng, TICK);
@@ -334,8 +275,14 @@ impl<'a> World<'a> {
         }
     }
 
-    /// A replica may stop only for a disk that has really failed it.
+    /// A replica may stop only for a disk that has really failed it, or because its program is too old.
     fn halt(&mut self, host: Host, halt: &Halt) -> Verdict {
+        if matches!(halt, Halt::Version(..)) && self.machines[&host].program == Program::Old {
+            self.crash(host, true);
+            self.schedule(RESTART, Event::Install(host, Program::New));
+            self.schedule(RESTART, Event::Relief(Blow::Crash, host));
+            return Ok(());
+        }
         let volume = &self.machines[&host].disk.volume;
         let cause = match halt {
             Halt::Storage(StorageError::Failed(_)) => &volume.is_failing,
@@ -366,7 +313,7 @@ impl<'a> World<'a> {
         if machine.replica.is_some() || is_doomed {
             return Ok(());
         }
-        if let Err(halt) = machine.boot(self.time, &mut self.rng) {
+        if let Err(halt) = machine.boot(&self.plan, self.time, &mut self.rng) {
             return self.halt(host, &halt);
         }
         self.narrate(|| format!("{host:?} boots"));

@@ -20,8 +20,6 @@ use tokio::{sync::mpsc, task::JoinSet, time};
 use super::{Heading, Progress, Scratch, check_free, file};
 use crate::{NodeError, error::Doing, join::learn_lineage};
 
-/// How often the nodes are asked whether they have the checkpoint yet.
-const GLANCE: Duration = Duration::from_millis(50);
 /// With nothing new from any node.
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -111,43 +109,24 @@ async fn download(
     is_current: impl Fn() -> bool,
     progress: &dyn Fn(Progress),
 ) -> Result<Option<Stable>, NodeError> {
-    let (members, mut sources, started) =
-        (&config.cluster.members, Sources::dial(config), time::Instant::now());
-    let (mut state, mut glance_at, mut news_at) =
-        (None::<(Download, Stable)>, Instant::default(), Instant::default());
+    let (mut sources, started, mut news_at) =
+        (Sources::dial(config), time::Instant::now(), Instant::default());
+    let mut download =
+        Download::new(scratch.storage.clone(), config.cluster.members.clone(), least);
     while is_current() {
-        let (now, mut pause) = (Instant(started.elapsed()), GLANCE);
+        let now = Instant(started.elapsed());
         if now.since(news_at) > PATIENCE {
             return Err(NodeError::new(format!("no node has sent any of it for {PATIENCE:?}")));
         }
-        if let Some((download, latest)) = &mut state {
-            match download.advance(now, latest).map_err(NodeError::new)? {
-                Step::Ask(requests) => {
-                    requests.into_iter().for_each(|(node, wanted)| sources.ask(node, wanted))
-                }
-                Step::Done(stable) => return Ok(Some(*stable)),
+        match download.advance(now).map_err(NodeError::new)? {
+            Step::Ask(requests) => {
+                requests.into_iter().for_each(|(node, wanted)| sources.ask(node, wanted))
             }
-            pause = download.poll_timeout(now).map_or(pause, |it| pause.min(it.since(now)));
-        } else if glance_at <= now {
-            members.ids().for_each(|node| sources.ask(node, Vec::new()));
-            glance_at = now + GLANCE;
+            Step::Done(stable) => return Ok(Some(*stable)),
         }
-        let Some((node, base, pages)) = sources.hear(pause).await else { continue };
-        let newest = state.as_ref().map_or(least, |it| it.1.checkpoint.position() + 1);
-        if base.checkpoint.position() >= newest
-            && base.checkpoint.anchor.epoch.generation() == members.generation()
-            && base.signatures.is_quorum_of(members, base.checkpoint.statement())
+        if let Some((node, base, pages)) = sources.hear(download.poll_timeout(now).since(now)).await
+            && let bytes @ 1.. = download.handle_pages(now, node, base, pages)
         {
-            let download = state.take().map(|it| it.0);
-            state = Some((
-                download.unwrap_or_else(|| {
-                    Download::new(scratch.storage.clone(), base.clone(), members.ids())
-                }),
-                base,
-            ));
-        }
-        let bytes: usize = pages.iter().map(|it| it.1.len()).sum();
-        if state.as_mut().is_some_and(|it| it.0.handle_pages(now, node, pages)) && bytes > 0 {
             progress(Progress::Fetched(bytes as u64));
             news_at = now;
         }

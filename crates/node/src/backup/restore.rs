@@ -11,11 +11,11 @@ use quorate_client::{
     files::write_private,
     locking,
 };
-use quorate_crypto::{Digest, rsa};
-use quorate_protocol::{Dealing, Members, NodeId, Quorums};
+use quorate_crypto::rsa;
+use quorate_protocol::{Dealing, Members, Quorums};
 use quorate_replica::{
     Genesis,
-    backup::{Estate, install},
+    backup::{Estate, Exported, NotPassed, install, pass_on},
     cluster::{KeyName, Keyring, Lineage, Succession},
     state::Change,
 };
@@ -33,8 +33,6 @@ use crate::{
 };
 
 const BATCH_BYTES: usize = 16 << 20;
-
-type Shares = BTreeMap<Digest, rsa::KeyShare>;
 
 #[derive(Debug)]
 pub struct Restoration<'a> {
@@ -55,12 +53,7 @@ pub struct Restoration<'a> {
 impl Restoration<'_> {
     /// `dir` appears whole, or not at all.
     pub fn run(&self, dir: &Path, progress: &dyn Fn(Progress)) -> Result<Cluster, NodeError> {
-        if !folder::is_blank(dir).doing("read it", dir)? {
-            return Err(NodeError::at(
-                dir,
-                "it is not empty, and keys are never overwritten; use another folder",
-            ));
-        }
+        folder::check_blank(dir)?;
         let (old, addresses) = (&self.heading.members, parse_addresses(self.addresses)?);
         let quorums = Quorums::strongest(addresses.len(), self.byzantine, self.crashes)
             .map_err(NodeError::new)?;
@@ -130,43 +123,28 @@ impl Restoration<'_> {
     fn pass_on(
         &self,
         keys: Vec<(KeyName, rsa::PublicKey)>,
-        exported: &BTreeMap<NodeId, Shares>,
+        exported: &Exported,
         members: &Members,
         keyrings: &mut [Keyring],
     ) -> Result<BTreeMap<KeyName, rsa::PublicKey>, NodeError> {
-        let (holders, mut kept) = (Vec::from_iter(members.ids().map(|it| it.0)), BTreeMap::new());
+        let mut kept = BTreeMap::new();
         for (name, key) in keys {
-            let own = |(node, shares): (&NodeId, &Shares)| {
-                Some((
-                    node.0,
-                    shares.get(&key.sharing()).filter(|it| key.fits(node.0, it))?.clone(),
-                ))
-            };
-            let shares: BTreeMap<_, _> = exported.iter().filter_map(own).collect();
-            if shares.len() < key.threshold() && self.may_lose_keys {
-                continue;
-            } else if shares.len() < key.threshold() {
-                return Err(NodeError::new(format!(
-                    "a key of the service {:?} takes the exports of {} nodes, of generation {}, and these are of {}; \
-                     give more with --export, or give the key up for good with --without-keys",
-                    name.0,
-                    key.threshold(),
-                    self.heading.members.generation(),
-                    shares.len()
-                )));
+            match pass_on(&key, exported, members, keyrings, &mut locking::entropy()) {
+                Ok(key) => _ = kept.insert(name, key),
+                Err(NotPassed::TooFewShares(_)) if self.may_lose_keys => {}
+                Err(NotPassed::TooFewShares(count)) => {
+                    return Err(NodeError::new(format!(
+                        "a key of the service {:?} takes the exports of {} nodes, of generation {}, and these are of {count}; \
+                         give more with --export, or give the key up for good with --without-keys",
+                        name.0,
+                        key.threshold(),
+                        self.heading.members.generation(),
+                    )));
+                }
+                Err(NotPassed::TooManyMembers) => {
+                    return Err(NodeError::new("RSA keys are restored to at most 16 nodes"));
+                }
             }
-            let passed = key.pass_on(
-                &shares,
-                &holders,
-                members.quorums().witnesses(),
-                &mut locking::entropy(),
-            );
-            let (key, shares) = passed
-                .ok_or_else(|| NodeError::new("RSA keys are restored to at most 16 nodes"))?;
-            for (own, share) in keyrings.iter_mut().flat_map(|it| &mut it.shares).zip(shares) {
-                own.rsa.insert(key.sharing(), share);
-            }
-            kept.insert(name, key);
         }
         Ok(kept)
     }

@@ -5,12 +5,12 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use quorate_crypto::{PublicKey, rsa};
-use quorate_protocol::{Members, NodeKeys, Notary, Signatures, codec, credential};
+use quorate_crypto::{Digest, Entropy, PublicKey, rsa};
+use quorate_protocol::{Members, NodeId, NodeKeys, Notary, Signatures, codec, credential};
 
 use super::Walk;
 use crate::{
-    Checkpoint, Credential, Endowment, Services, Stable,
+    Checkpoint, Credential, Endowment, Services, Stable, View,
     checkpoint::first_notes,
     cluster::{
         self, KeyName, Keyring, Roll, Succession, dealing, proposals,
@@ -51,6 +51,10 @@ impl Estate {
 
     pub fn members(&self) -> &Members {
         self.executor.members()
+    }
+
+    pub fn view<'a>(&'a self, service: &'a str) -> View<'a> {
+        self.executor.view(service)
     }
 
     pub fn knows(&self, key: &PublicKey) -> bool {
@@ -122,6 +126,39 @@ impl Estate {
             },
         })
     }
+}
+
+/// Each old member's RSA shares, under their keys' sharings.
+pub type Exported = BTreeMap<NodeId, BTreeMap<Digest, rsa::KeyShare>>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NotPassed {
+    /// Only so many of the exports have a share of the key.
+    TooFewShares(usize),
+    TooManyMembers,
+}
+
+/// Puts new shares of `key` into the keyrings of `members`, and returns the key as it is then.
+pub fn pass_on(
+    key: &rsa::PublicKey,
+    exported: &Exported,
+    members: &Members,
+    keyrings: &mut [Keyring],
+    entropy: &mut Entropy,
+) -> Result<rsa::PublicKey, NotPassed> {
+    let held = exported.iter().filter_map(|(node, all)| Some((node.0, all.get(&key.sharing())?)));
+    let shares: BTreeMap<u16, rsa::KeyShare> =
+        held.filter(|it| key.fits(it.0, it.1)).map(|it| (it.0, it.1.clone())).collect();
+    if shares.len() < key.threshold() {
+        return Err(NotPassed::TooFewShares(shares.len()));
+    }
+    let holders = Vec::from_iter(members.ids().map(|it| it.0));
+    let passed = key.pass_on(&shares, &holders, members.quorums().witnesses(), entropy);
+    let (key, shares) = passed.ok_or(NotPassed::TooManyMembers)?;
+    for (own, share) in keyrings.iter_mut().flat_map(|it| &mut it.shares).zip(shares) {
+        own.rsa.insert(key.sharing(), share);
+    }
+    Ok(key)
 }
 
 /// Makes a founding checkpoint the base of a node's empty storage. Returns its log's first batch.

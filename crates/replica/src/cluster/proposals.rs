@@ -9,7 +9,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use quorate_crypto::{Digest, PublicKey};
-use quorate_protocol::{NodeId, Timestamp, codec};
+use quorate_protocol::{
+    NodeId, Timestamp, codec,
+    probe::{self, Bug},
+};
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -166,7 +169,7 @@ pub(crate) fn approve(
 ) -> Result<(usize, Proposed), Refusal> {
     let (Credential { key, name, .. }, mut proposal) =
         (administrator(context)?, find(context, number)?);
-    if proposal.approvers.iter().all(|it| it.0 != *key) {
+    if proposal.approvers.iter().all(|it| it.0 != *key) || probe::is_planted(Bug::ApprovedTwice) {
         proposal.approvers.push((*key, name.clone()));
         context.save(row::numbered(row::PROPOSALS, number), &proposal);
     }

@@ -104,7 +104,8 @@ pub(crate) fn take_over(context: &mut Context<'_>) -> Result<Members, Refusal> {
     register.invitations.retain(|node, _| members.get(*node).is_none());
     register.suspicions.retain(|node, _| !is_gone(node));
     register.suspicions.values_mut().for_each(|it| it.accusers.retain(|node, _| !is_gone(node)));
-    register.supported.retain(|node, _| members.get(*node).is_some());
+    // After a restore, an old number means another machine, with another program.
+    register.supported.retain(|node, _| members.get(*node).is_some() && !is_gone(node));
     register.lacking.clear();
     register.next_step();
     context.save([row::REGISTER], &register);

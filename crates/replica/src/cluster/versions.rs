@@ -2,7 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use quorate_protocol::{NodeId, codec};
+use quorate_protocol::{
+    NodeId, codec,
+    probe::{self, Bug},
+};
 
 use super::{
     NAME, impossible,
@@ -57,7 +60,9 @@ pub(super) fn raise(context: &mut Context<'_>, register: &Register) {
         let of = |node| {
             register.supported.get(&node).and_then(|it| it.get(service)).copied().unwrap_or(1)
         };
-        let common = members.ids().map(of).min().unwrap_or(1);
+        let mut asked = members.ids().collect::<Vec<_>>();
+        asked.pop_if(|_| probe::is_planted(Bug::HastyVersion));
+        let common = asked.into_iter().map(of).min().unwrap_or(1);
         if common > active.get(service).copied().unwrap_or(1) {
             active.insert(service.clone(), common);
         }

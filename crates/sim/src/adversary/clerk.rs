@@ -80,7 +80,6 @@ impl Vice {
 
 pub(crate) struct Corruption {
     vices: Vec<Vice>,
-    notary: Notary,
     rng: Rng,
     /// It is entitled to no name.
     key: PrivateKey,
@@ -89,9 +88,9 @@ pub(crate) struct Corruption {
 }
 
 impl Corruption {
-    pub(crate) fn new(plan: &Plan, notary: Notary, mut rng: Rng) -> Self {
+    pub(crate) fn new(plan: &Plan, mut rng: Rng) -> Self {
         let (vices, key) = (plan.vices().to_vec(), some_key(&mut rng));
-        Self { vices, notary, rng, key, lateness: 4 * (plan.latency + plan.sync), overreaches: 0 }
+        Self { vices, rng, key, lateness: 4 * (plan.latency + plan.sync), overreaches: 0 }
     }
 
     /// How far ahead of an honest node's relayed request the traitors get, if they try.
@@ -105,7 +104,11 @@ impl Corruption {
     }
 
     /// What it says in place of the truth, if anything, and after how long.
-    pub(crate) fn twist(&self, mut observation: Observation) -> Option<(Duration, Observation)> {
+    pub(crate) fn twist(
+        &self,
+        notary: &Notary,
+        mut observation: Observation,
+    ) -> Option<(Duration, Observation)> {
         let mut delay = Duration::ZERO;
         match &mut observation {
             _ if self.has(Vice::Shirk) => return None,
@@ -116,7 +119,7 @@ impl Corruption {
             // The clerk has proven the share that it made, which is not the one that was sent.
             Observation::Proof { .. } if !self.has(Vice::FalseProofs) => return None,
             Observation::Coin { draw, share } if self.has(Vice::BadCoins) => {
-                *share = self.notary.coin_share(Statement::Serials { draw: *draw + 1 });
+                *share = notary.coin_share(Statement::Serials { draw: *draw + 1 });
             }
             Observation::Validation { verdict, .. } if self.has(Vice::FalseVerdicts) => {
                 let lie = Kind::Unauthorized.problem("a lie");

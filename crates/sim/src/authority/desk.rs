@@ -13,14 +13,14 @@ use quorate_ca::{
     clerk::{Clerk, Duties, DutyId, Kit, Task},
     front::{self, Storefront},
 };
-use quorate_crypto::{Entropy, SecretKey};
+use quorate_crypto::Entropy;
 use quorate_pki::Jws;
-use quorate_protocol::{Instant, Members, Notary, Timestamp};
+use quorate_protocol::{Instant, Timestamp};
 use quorate_replica::{Replica, Service};
 
 use super::{
     Letter, Post, Scene, addressed,
-    founding::{self, CLUSTER, Founded},
+    founding::{self, CLUSTER},
     web::VICTIM,
 };
 use crate::{
@@ -48,12 +48,10 @@ enum Chore {
 
 pub(crate) struct Desk {
     pub(crate) host: Host,
-    pub(crate) kit: Arc<Kit>,
     pub(crate) line: Line,
-    credential: SecretKey,
     corruption: Option<Corruption>,
     rng: Rng,
-    clerk: Clerk,
+    staff: Option<(Arc<Kit>, Clerk)>,
     /// The port opens once the nodes agree on the cluster's name.
     storefront: Option<Storefront>,
     /// By when each is due, and then in order.
@@ -62,47 +60,58 @@ pub(crate) struct Desk {
 }
 
 impl Desk {
-    pub(crate) fn new(
-        host: Host,
-        notary: Notary,
-        founded: &Founded,
-        plan: &Plan,
-        mut rng: Rng,
-    ) -> Self {
-        let index = usize::from(host.node.0 - 1);
-        let corruption = (plan.traitors.contains_key(&host.node))
-            .then(|| Corruption::new(plan, notary.clone(), rng.fork()));
-        let forged = corruption.as_ref().filter(|it| it.has(Vice::FalseSite)).map(|_| VICTIM);
-        let (site, shares) =
-            (founding::site(plan.quorums.nodes(), forged), founded.held[index].clone());
-        let credential = founded.credentials[index].clone();
-        let line = Line::new(notary.members(), credential.clone(), &mut rng);
-        let kit = Arc::new(Kit { notary, shares, site, lies: false });
+    pub(crate) fn new(host: Host, line: Line, plan: &Plan, mut rng: Rng) -> Self {
+        let is_traitor = plan.traitors.contains_key(&host.node);
         Self {
             host,
-            clerk: Clerk::new(kit.clone(), Entropy::from_seed([0; 32])),
-            kit,
             line,
-            credential,
-            corruption,
+            corruption: is_traitor.then(|| Corruption::new(plan, rng.fork())),
             rng,
+            staff: None,
             storefront: None,
             chores: BTreeMap::new(),
             chores_set: 0,
         }
     }
 
-    pub(crate) fn reopen(&mut self, members: &Members) {
+    pub(crate) fn reopen(&mut self) {
+        (self.staff, self.storefront, self.chores) = (None, None, BTreeMap::new());
+    }
+
+    /// Each generation in which the node orders has a clerk of its own. Returns the kit of a new one.
+    pub(crate) fn restaff(&mut self, replica: &Replica) -> Option<Arc<Kit>> {
+        let (members, keyring) = (replica.members(), replica.keyring());
+        let is_former = |(kit, _): &mut (Arc<Kit>, Clerk)| {
+            kit.notary.members().generation() != members.generation()
+        };
+        if self.staff.take_if(is_former).is_some() {
+            self.chores.retain(|_, it| matches!(it, Chore::Relay(_) | Chore::Reply(..)));
+        }
+        if self.staff.is_some() || !replica.is_ordering() {
+            return None;
+        }
+        let forged = self.corruption.as_ref().filter(|it| it.has(Vice::FalseSite)).map(|_| VICTIM);
+        let kit = Arc::new(Kit {
+            notary: keyring.notary(members),
+            shares: keyring.shares.clone().map(|it| it.rsa).unwrap_or_default(),
+            site: founding::site(members, forged),
+            lies: false,
+        });
         let entropy = Entropy::from_seed(std::array::from_fn(|_| self.rng.u8(..)));
-        self.clerk = Clerk::new(self.kit.clone(), entropy);
-        self.line = Line::new(members, self.credential.clone(), &mut self.rng);
-        (self.storefront, self.chores) = (None, BTreeMap::new());
+        self.staff = Some((kit.clone(), Clerk::new(kit.clone(), entropy)));
+        Some(kit)
+    }
+
+    fn tell_clerk(&mut self, tell: impl FnOnce(&mut Clerk)) {
+        self.staff.as_mut().map(|it| tell(&mut it.1)).unwrap_or_default();
     }
 
     /// The authority's state has changed.
     pub(crate) fn review(&mut self, replica: &Replica, clock: Timestamp) {
-        if let Some(duties) = replica.look(Authority::NAME, |v| Duties::read(v, &self.kit, clock)) {
-            self.clerk.handle_duties(duties);
+        if let Some((kit, clerk)) = &mut self.staff
+            && let Some(duties) = replica.look(Authority::NAME, |v| Duties::read(v, kit, clock))
+        {
+            clerk.handle_duties(duties);
         }
         if self.storefront.is_none() {
             let read =
@@ -169,26 +178,29 @@ impl Desk {
     }
 
     fn begin_tasks(&mut self, scene: &mut Scene<'_>) -> Verdict {
-        while self.clerk.poll_over().is_some() {}
-        while let Some((id, task)) = self.clerk.poll_task() {
+        self.tell_clerk(|clerk| while clerk.poll_over().is_some() {});
+        while let Some((kit, clerk)) = &mut self.staff
+            && let Some((id, task)) = clerk.poll_task()
+        {
             let observation = match task {
                 Task::Compute(computation) => {
                     computation.run().ok_or("a clerk set no challenge")?
                 }
                 Task::Validate(number, probe) => {
-                    self.kit.report(number, scene.web.look(self.host.node, &probe))
+                    kit.report(number, scene.web.look(self.host.node, &probe))
                 }
             };
             let Some(corruption) = &mut self.corruption else {
                 if let Observation::Share { job, share } = &observation {
-                    scene.checker.certificates.check_share(self.host.node, *job, share)?;
+                    scene.checker.certificates.check_share(kit, *job, share)?;
                 }
                 let due = scene.now.instant + up_to(&mut self.rng, WORK);
                 self.set(due, Chore::Observe(id, observation.into()));
                 continue;
             };
-            self.clerk.handle_computed(id);
-            let (twisted, overreach) = (corruption.twist(observation), corruption.overreach());
+            clerk.handle_computed(id);
+            let (twisted, overreach) =
+                (corruption.twist(&kit.notary, observation), corruption.overreach());
             if let Some((delay, observation)) = twisted {
                 self.set(scene.now.instant + delay, Chore::Observe(id, observation.into()));
             }
@@ -200,11 +212,11 @@ impl Desk {
     fn do_chore(&mut self, chore: Chore, scene: &mut Scene<'_>) {
         match chore {
             Chore::Observe(id, observation) => {
-                self.clerk.handle_computed(id);
+                self.tell_clerk(|clerk| clerk.handle_computed(id));
                 let request = addressed(&Request::Node(FromNode::Observe(*observation)), None);
                 self.call((request, Purpose::Duty(id)), scene);
             }
-            Chore::Retry(id) => self.clerk.handle_failed(id),
+            Chore::Retry(id) => self.tell_clerk(|clerk| clerk.handle_failed(id)),
             Chore::Relay(post) => {
                 let tampered = self.corruption.as_mut().and_then(|it| it.tamper(&post));
                 let call = tampered.unwrap_or_else(|| (post.relayed(), Purpose::Relay(post)));
@@ -229,7 +241,7 @@ impl Desk {
             Some(Ok(())) => {
                 // The adversary rules the network, so it can hold an honest node's call back.
                 let lead = Corruption::lead(scene.plan).filter(|_| self.corruption.is_none());
-                for desk in (0..scene.desks).filter(|_| lead.is_some()) {
+                for desk in scene.desks.clone().filter(|_| lead.is_some()) {
                     scene.outbox.push((desk, Letter::Overheard(post.clone())));
                 }
                 self.set(scene.now.instant + lead.unwrap_or_default(), Chore::Relay(post));

@@ -3,17 +3,17 @@
 use std::collections::BTreeMap;
 
 use quorate_ca::{
-    Endpoint, External, Site, clerk,
+    Endpoint, External, Site,
     founding::{self, Shares},
     policy::Policy,
 };
 use quorate_crypto::{
-    Digest, Entropy, SecretKey,
+    Digest, Entropy,
     rsa::{self, KeyShare, SafePrime},
 };
 use quorate_pki::Name;
 use quorate_protocol::{
-    Dealing, NodeId, NodeKeys, Quorums,
+    Dealing, Members, NodeId, Quorums,
     probe::{self, Bug},
 };
 use quorate_replica::Genesis;
@@ -31,7 +31,6 @@ pub(crate) struct Founded {
     pub(super) shares: Vec<Shares>,
     /// The same, as a node keeps them.
     pub(crate) held: Vec<BTreeMap<Digest, KeyShare>>,
-    pub(super) credentials: Vec<SecretKey>,
 }
 
 /// Adds the authority to `genesis`, if the plan has one.
@@ -49,15 +48,13 @@ pub(crate) fn found(plan: &Plan, dealing: &Dealing, genesis: &mut Genesis) -> Op
     let founding = founding::found("Simulated", &policy, &primes, quorums, DAWN, entropy)
         .expect("the name, the policy and the primes are sound");
 
-    let credential = |keys: &NodeKeys| clerk::credential(&keys.key).under(dealing.members.scheme());
-    let credentials = dealing.keys.iter().map(credential).collect();
     let keys = books::signing_keys(&founding.endowments);
     let check = |(shares, node): (&Shares, _)| {
         shares.checked(node, &founding.endowments).expect("they were just dealt")
     };
     let held = founding.shares.iter().zip(dealing.members.ids()).map(check).collect();
     genesis.endowments.extend(founding.endowments);
-    Some(Founded { keys, shares: founding.shares, held, credentials })
+    Some(Founded { keys, shares: founding.shares, held })
 }
 
 pub(crate) fn host_of(node: NodeId) -> String {
@@ -65,10 +62,10 @@ pub(crate) fn host_of(node: NodeId) -> String {
 }
 
 /// What a node's files say. A forger's have one name in place of all the true ones.
-pub(super) fn site(nodes: usize, forged: Option<&str>) -> Site {
+pub(super) fn site(members: &Members, forged: Option<&str>) -> Site {
     let at = |host: &str| Endpoint { host: Name::Dns(forged.unwrap_or(host).into()), port: 443 };
     Site {
         external: Some(External { endpoint: at(CLUSTER), http_port: 80 }),
-        nodes: (1..).take(nodes).map(|node| (NodeId(node), at(&host_of(NodeId(node))))).collect(),
+        nodes: members.ids().map(|node| (node, at(&host_of(node)))).collect(),
     }
 }

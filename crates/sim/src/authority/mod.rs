@@ -116,12 +116,7 @@ impl World<'_> {
         self.checker.certificates.found(&founded.keys, &founded.shares, &self.plan);
         let (desks, mut all) = (self.hosts(), Vec::new());
         for host in &desks {
-            let notary = self.machines[host].notary.clone();
-            let desk = Desk::new(*host, notary, founded, &self.plan, self.rng.fork());
-            let name = founding::host_of(host.node);
-            for name in [name.as_str(), founding::CLUSTER] {
-                self.checker.certificates.entitle(&desk.kit.port_key(0), name);
-            }
+            let desk = Desk::new(*host, self.node_line(*host), &self.plan, self.rng.fork());
             all.push(Party::Desk(desk.into()));
         }
         let line = Line::new(&self.members, administrator.clone(), &mut self.rng);
@@ -130,7 +125,8 @@ impl World<'_> {
         for (rounds, is_impostor) in [(docket.orders, false), (docket.impostures, true)] {
             all.push(Party::Orderer(Orderer::new(rounds, is_impostor, self.rng.fork()).into()));
         }
-        (self.parties.desks, self.parties.web) = (desks.len(), Web::hidden_from(docket.blind));
+        self.parties.desks = self.parties.count()..self.parties.count() + desks.len();
+        self.parties.web = Web::hidden_from(docket.blind);
         all.into_iter().for_each(|party| self.admit_party(party));
     }
 
@@ -140,8 +136,16 @@ impl World<'_> {
         let machine = self.machines.get_mut(&host).expect("a member");
         let clock = machine.now(self.time).clock;
         let Some(replica) = &mut machine.replica else { return Ok(()) };
-        if !replica.take_changed(Authority::NAME) && !has_booted {
+        let kit = desk.restaff(replica);
+        if !replica.take_changed(Authority::NAME) && !has_booted && kit.is_none() {
             return Ok(());
+        }
+        // A port's key is retired with its node's.
+        let retired = 0..=self.plan.changes;
+        for key in kit.iter().flat_map(|kit| retired.clone().map(|it| kit.port_key(it))) {
+            for name in [&founding::host_of(host.node), founding::CLUSTER] {
+                self.checker.certificates.entitle(&key, name);
+            }
         }
         if !self.plan.traitors.contains_key(&host.node)
             && let Some(books) = replica.look(Authority::NAME, Books::read)
@@ -153,10 +157,9 @@ impl World<'_> {
         Ok(())
     }
 
-    fn honest_replicas(&self) -> impl Iterator<Item = (NodeId, &Replica)> {
-        let honest =
-            self.machines.iter().filter(|(h, _)| !self.plan.traitors.contains_key(&h.node));
-        honest.filter_map(|(host, machine)| Some((host.node, machine.replica.as_ref()?)))
+    pub(crate) fn honest_replicas(&self) -> impl Iterator<Item = (NodeId, &Replica)> {
+        let replica = |node: NodeId| Some((node, self.machines[&node.into()].replica.as_ref()?));
+        self.honest_statuses().filter_map(move |it| replica(it.0))
     }
 
     /// What some honest node that is up has yet to finish, or to hold.

@@ -153,7 +153,7 @@ impl Orderer {
         (self.number, self.is_waiting) = (self.number + 1, true);
         self.due = scene.now.instant + patience;
         let post = Post { from: scene.me, number: self.number, path, body };
-        scene.outbox.push((self.rng.usize(..scene.desks), Letter::Post(post)));
+        scene.outbox.push((self.rng.usize(scene.desks.clone()), Letter::Post(post)));
         Ok(())
     }
 

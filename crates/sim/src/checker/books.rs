@@ -29,6 +29,8 @@ pub(crate) struct Books {
     /// The nodes that have a share in some job.
     pub(super) sharers: BTreeSet<NodeId>,
     pub(super) convicts: BTreeSet<NodeId>,
+    /// As they are shared in its generation, each with its number.
+    pub(super) keys: Vec<(u8, rsa::PublicKey)>,
 }
 
 impl Books {
@@ -42,7 +44,9 @@ impl Books {
             drafts.extend(row(view, &key(DRAFTS)).map(|bytes| (job, (signer, bytes))));
         }
         let convictions: BTreeMap<NodeId, u64> = row(view, &[CONVICTIONS]).unwrap_or_default();
-        Self { drafts, sharers, convicts: convictions.into_keys().collect() }
+        let key = |number| Some((number, row(view, &[SIGNING_KEYS, number])?));
+        let keys = (0..2).filter_map(key).collect();
+        Self { drafts, sharers, convicts: convictions.into_keys().collect(), keys }
     }
 }
 

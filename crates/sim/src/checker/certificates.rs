@@ -9,8 +9,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
-use quorate_ca::{acme::Reply, founding::Shares};
-use quorate_crypto::rsa::{self, SignatureShare};
+use quorate_ca::{acme::Reply, clerk::Kit, founding::Shares};
+use quorate_crypto::{
+    Digest,
+    rsa::{self, SignatureShare},
+};
 use quorate_pki::{PrivateKey, sha256};
 use quorate_protocol::{
     NodeId,
@@ -32,6 +35,8 @@ pub(crate) struct Certificates {
     /// By their numbers in the state; and each node's shares of them.
     keys: Vec<rsa::PublicKey>,
     shares: Vec<Shares>,
+    /// The same keys in every generation so far, by their sharings.
+    sharings: BTreeMap<Digest, (u8, rsa::PublicKey)>,
     traitors: BTreeSet<NodeId>,
     /// The traitors, if their shares are bad; and those of them whose share has been logged.
     spoilers: BTreeSet<NodeId>,
@@ -52,7 +57,8 @@ impl Certificates {
     pub(crate) fn found(&mut self, keys: &[rsa::PublicKey], shares: &[Shares], plan: &Plan) {
         (self.keys, self.shares) = (keys.to_vec(), shares.to_vec());
         self.traitors = plan.traitors.keys().copied().collect();
-        if plan.vices().iter().any(|vice| vice.spoils_shares()) {
+        // A new generation drops the shares that have not been judged.
+        if plan.changes == 0 && plan.vices().iter().any(|vice| vice.spoils_shares()) {
             self.spoilers = self.traitors.clone();
         }
     }
@@ -67,6 +73,7 @@ impl Certificates {
         if let Some(honest) = books.convicts.difference(&self.traitors).next() {
             return Err(format!("honest node {honest} is convicted of a bad share"));
         }
+        self.sharings.extend(books.keys.into_iter().map(|it| (it.1.sharing(), it)));
         self.exposed.extend(books.sharers.intersection(&self.spoilers));
         for (job, draft) in books.drafts {
             match self.drafts.insert(job, draft.clone()) {
@@ -103,13 +110,18 @@ impl Certificates {
         (if signer == ROOT { root } else { issuing }).sign(&self.keys[usize::from(signer)], digest)
     }
 
-    /// An honest clerk has made this share.
-    pub(crate) fn check_share(&self, node: NodeId, job: u64, share: &SignatureShare) -> Verdict {
-        let due =
-            self.drafts.get(&job).map(|(key, bytes)| self.share_of(node, *key, &sha256(bytes)));
-        let undecided =
-            || format!("node {node} signed, for job {job}, what the log had not decided");
-        (due.as_ref() == Some(share)).then_some(()).ok_or_else(undecided)
+    /// An honest clerk has made this share. Its name for the job includes its generation.
+    pub(crate) fn check_share(&self, kit: &Kit, job: u64, share: &SignatureShare) -> Verdict {
+        let is_due = |(signer, bytes): &(u8, Bytes)| {
+            let keys = kit.shares.iter().filter_map(|it| Some((self.sharings.get(it.0)?, it.1)));
+            keys.filter(|(key, _)| key.0 == *signer)
+                .any(|(key, secret)| secret.sign(&key.1, &sha256(bytes)) == *share)
+        };
+        let undecided = || {
+            format!("node {} signed, for job {job}, what the log had not decided", kit.notary.me())
+        };
+        let number = job ^ kit.notary.members().generation() << 40;
+ self.drafts.get(&number).is_some_and(is_due).then_some(()).ok_or_else(undecided)
     }
 
     /// A signed request runs once, however many nodes relay it.

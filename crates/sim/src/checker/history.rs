@@ -66,6 +66,29 @@ impl History {
         Ok(())
     }
 
+    /// A backup reads every key at one moment. Returns the numbers of those calls.
+    pub(crate) fn begin_backup(&mut self, begun: Duration) -> Vec<usize> {
+        let keys = COUNTERS.into_iter().chain(REGISTERS);
+        keys.map(|key| self.begin(key, Step::Read(None), begun)).collect()
+    }
+
+    /// Returns the history with which a cluster that is restored from it begins.
+    pub(crate) fn end_backup(
+        &mut self,
+        calls: &[usize],
+        ended: Duration,
+        read: impl Fn(&str) -> Result<Option<i64>, String>,
+    ) -> Result<Self, String> {
+        let mut restored = Self::default();
+        for (call, key) in calls.iter().zip(COUNTERS.into_iter().chain(REGISTERS)) {
+            let (call, value) = (self.calls[*call].as_mut().expect("it has begun"), read(key)?);
+            (call.step, call.ended) = (Step::Read(value), Some(ended));
+            restored.calls.push(Some(Call { step: Step::Write(value), ..call.clone() }));
+            restored.adds.insert(key, value.unwrap_or(0));
+        }
+        Ok(restored)
+    }
+
     pub(crate) fn highest_sum(&self, key: &str) -> i64 {
         self.highest_sums.get(key).copied().unwrap_or(0)
     }

@@ -75,7 +75,7 @@ impl<'a> Sizes<'a> {
 
 #[derive(Debug)]
 pub(crate) struct Checker {
-    /// By number.
+    /// By number. A restored cluster stands for those before it.
     generations: Vec<Members>,
     /// The latest that any honest node has delivered a block of.
     pub(crate) epoch: u64,
@@ -114,9 +114,12 @@ impl Checker {
         let (mut seals, mut groups) = (Seals::default(), Groups::default());
         let stolen = keys.iter().filter(|keys| traitors.contains(&keys.id));
         seals.stolen = stolen.map(|keys| (keys.id.0, keys.cipher.clone())).collect();
-        groups.honest_suspecters = (nodes - faults).saturating_sub(traitors.len());
+        // The members may become as few as survive the same faults.
+        let fewest =
+            if plan.changes > 0 { 2 * faults + plan.quorums.byzantine() + 1 } else { nodes };
+        groups.honest_suspecters = (fewest - faults).saturating_sub(traitors.len());
         Self {
-            generations: vec![members.clone()],
+            generations: vec![members.clone(); members.generation() as usize + 1],
             epoch: 0,
             suspects: traitors.clone(),
             traitors,

@@ -3,8 +3,7 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use fastrand::Rng;
-use quorate_crypto::SecretKey;
-use quorate_protocol::{Instant, Members};
+use quorate_protocol::Instant;
 use quorate_replica::{Replica, Service};
 use quorate_services::exchange::{
     Arbiter,
@@ -12,6 +11,7 @@ use quorate_services::exchange::{
 };
 
 use crate::{
+    checker::Verdict,
     line::{FOR_EVER, Line, Purpose},
     machine::Host,
     parties::{Guest, Scene},
@@ -22,35 +22,39 @@ const LOOK_GAP: Duration = Duration::from_millis(40);
 
 pub(super) struct Counter {
     host: Host,
-    clerk: Clerk,
-    lies: bool,
-    credential: SecretKey,
     line: Line,
     rng: Rng,
-    begun: BTreeSet<Duty>,
+    /// With the generation that it serves, and the duties that it has begun.
+    clerk: Option<(u64, Clerk, BTreeSet<Duty>)>,
     next_look: Instant,
 }
 
 impl Counter {
-    pub(super) fn new(
-        host: Host,
-        clerk: Clerk,
-        lies: bool,
-        credential: SecretKey,
-        members: &Members,
-        mut rng: Rng,
-    ) -> Self {
-        let line = Line::new(members, credential.clone(), &mut rng);
-        Self {
-            host,
-            clerk,
-            lies,
-            credential,
-            line,
-            rng,
-            begun: BTreeSet::new(),
-            next_look: Instant::default(),
+    pub(super) fn new(host: Host, line: Line, rng: Rng) -> Self {
+        Self { host, line, rng, clerk: None, next_look: Instant::default() }
+    }
+
+    fn look(&mut self, replica: &Replica, lies: bool, scene: &mut Scene<'_>) -> Verdict {
+        let generation = replica.members().generation();
+        if self.clerk.as_ref().is_none_or(|it| it.0 != generation) {
+            let shares = replica.keyring().shares.as_ref().filter(|_| replica.is_ordering());
+            let read = replica.look(Arbiter::NAME, |it| Clerk::read(it, self.host.node, shares?));
+            self.clerk = read.flatten().map(|clerk| (generation, clerk, BTreeSet::new()));
         }
+        let Some((_, clerk, begun)) = &mut self.clerk else { return Ok(()) };
+        let read = replica
+            .look(Arbiter::NAME, |view| (clerk.duties(view), culprits(view, scene.now.clock)));
+        let (duties, culprits) = read.unwrap_or_default();
+        if let Some(honest) = culprits.iter().find(|node| !scene.plan.traitors.contains_key(node)) {
+            return Err(format!("honest node {honest} is blamed for a bad share"));
+        }
+        scene.checker.counts.liars_named =
+            scene.checker.counts.liars_named.max(culprits.len() as u64);
+        for duty in duties.into_iter().filter(|duty| begun.insert(*duty)) {
+            let share = clerk.perform(duty, lies);
+            self.line.ask::<Arbiter>(scene.now, &share, FOR_EVER, Purpose::Other);
+        }
+        Ok(())
     }
 }
 
@@ -63,9 +67,8 @@ impl Guest for Counter {
         Some(self.host)
     }
 
-    fn reopen(&mut self, members: &Members) {
-        (self.line, self.begun) =
-            (Line::new(members, self.credential.clone(), &mut self.rng), BTreeSet::new());
+    fn reopen(&mut self) {
+        self.clerk = None;
     }
 
     fn turn(
@@ -75,30 +78,15 @@ impl Guest for Counter {
     ) -> Result<Option<Instant>, String> {
         let Some(replica) = replica else { return Ok(None) };
         if self.next_look <= scene.now.instant {
-            self.next_look = scene.now.instant
-                + up_to(&mut self.rng, if self.lies { LOOK_GAP / 4 } else { LOOK_GAP });
-            let read = replica.look(Arbiter::NAME, |view| {
-                (self.clerk.duties(view), culprits(view, scene.now.clock))
-            });
-            let (duties, culprits) = read.unwrap_or_default();
-            if let Some(honest) =
-                culprits.iter().find(|node| !scene.plan.traitors.contains_key(node))
-            {
-                return Err(format!("honest node {honest} is blamed for a bad share"));
-            }
-            scene.checker.counts.liars_named =
-                scene.checker.counts.liars_named.max(culprits.len() as u64);
-            for duty in duties.into_iter().filter(|duty| self.begun.insert(*duty)) {
-                self.line.ask::<Arbiter>(
-                    scene.now,
-                    &self.clerk.perform(duty, self.lies),
-                    FOR_EVER,
-                    Purpose::Other,
-                );
-            }
+            let lies = scene.plan.traitors.contains_key(&self.host.node);
+            let longest = if lies { LOOK_GAP / 4 } else { LOOK_GAP };
+            self.next_look = scene.now.instant + up_to(&mut self.rng, longest);
+            self.look(replica, lies, scene)?;
         }
         for (_, ending) in self.line.advance::<Arbiter>(scene.now, scene.checker)? {
-            ending.transpose().map_err(|refusal| format!("a share was refused: {refusal}"))?;
+            if let Some(refusal) = ending.and_then(Result::err).filter(|it| !scene.excuses(it)) {
+                return Err(format!("a share was refused: {refusal}"));
+            }
         }
         Ok(self.line.poll_timeout().into_iter().chain([self.next_look]).min())
     }

@@ -13,9 +13,9 @@ use quorate_crypto::{
     rsa::{self, KeyShare, SafePrime},
 };
 use quorate_replica::Genesis;
-use quorate_services::exchange::{self, ArbiterKey, clerk::Clerk};
+use quorate_services::exchange::{self, ArbiterKey};
 
-use crate::{line::Line, parties::Party, plan::Plan, world::World};
+use crate::{line::Line, plan::Plan, world::World};
 
 /// The key is full size, since a settlement under a smaller one would not verify.
 const PRIMES: &str = include_str!("../../../crypto/primes/1024.txt");
@@ -41,28 +41,17 @@ pub(crate) fn found(plan: &Plan, genesis: &mut Genesis) -> Option<(rsa::PublicKe
 }
 
 impl World<'_> {
-    pub(crate) fn gather_exchanges(
-        &mut self,
-        (key, shares): (rsa::PublicKey, Vec<KeyShare>),
-        administrator: &SecretKey,
-    ) {
+    pub(crate) fn gather_exchanges(&mut self, key: &rsa::PublicKey, administrator: &SecretKey) {
+        if self.plan.exchanges.is_empty() {
+            return;
+        }
         for host in self.hosts() {
-            let share = shares[usize::from(host.node.0 - 1)].clone();
-            let clerk = Clerk::new(host.node, key.clone(), share).expect("it was just dealt");
-            let lies = self.plan.traitors.contains_key(&host.node);
-            let counter = Counter::new(
-                host,
-                clerk,
-                lies,
-                self.node_credential(host),
-                &self.members,
-                self.rng.fork(),
-            );
-            self.admit_party(Party::Guest(Box::new(counter)));
+            let counter = Counter::new(host, self.node_line(host), self.rng.fork());
+            self.admit_guest(counter);
         }
         let line = Line::new(&self.members, administrator.clone(), &mut self.rng)
             .following_answers(&self.members);
-        let dealer = Dealer::new(&self.plan.exchanges, ArbiterKey::of(&key), line, self.rng.fork());
-        self.admit_party(Party::Guest(Box::new(dealer)));
+        let dealer = Dealer::new(&self.plan.exchanges, ArbiterKey::of(key), line, self.rng.fork());
+        self.admit_guest(dealer);
     }
 }

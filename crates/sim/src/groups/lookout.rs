@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use quorate_crypto::SecretKey;
-use quorate_protocol::{Instant, Members};
+use quorate_protocol::Instant;
 use quorate_replica::{Replica, Service};
 use quorate_services::groups::{Groups, Lookout, MemberId, Request, Watchlist};
 
@@ -20,9 +19,7 @@ const PATIENCE: Duration = Duration::from_secs(2);
 
 pub(super) struct Post {
     host: Host,
-    credential: SecretKey,
     line: Line,
-    rng: Rng,
     lookout: Lookout,
     /// Only of a traitor.
     slanders: Option<bool>,
@@ -30,24 +27,9 @@ pub(super) struct Post {
 }
 
 impl Post {
-    pub(super) fn new(
-        host: Host,
-        credential: SecretKey,
-        members: &Members,
-        plan: &Plan,
-        mut rng: Rng,
-    ) -> Self {
-        let line = Line::new(members, credential.clone(), &mut rng);
+    pub(super) fn new(host: Host, line: Line, plan: &Plan, mut rng: Rng) -> Self {
         let slanders = plan.traitors.contains_key(&host.node).then(|| rng.u32(..4) > 0);
-        Self {
-            host,
-            credential,
-            line,
-            rng,
-            lookout: Lookout::default(),
-            slanders,
-            reports: Vec::new(),
-        }
+        Self { host, line, lookout: Lookout::default(), slanders, reports: Vec::new() }
     }
 
     fn report(&mut self, suspicions: Vec<(MemberId, u64)>, scene: &Scene<'_>) {
@@ -71,8 +53,7 @@ impl Guest for Post {
         Some(self.host)
     }
 
-    fn reopen(&mut self, members: &Members) {
-        self.line = Line::new(members, self.credential.clone(), &mut self.rng);
+    fn reopen(&mut self) {
         self.lookout = Lookout::default();
     }
 
@@ -107,6 +88,9 @@ impl Guest for Post {
         for (purpose, ending) in self.line.advance::<Groups>(scene.now, scene.checker)? {
             match (purpose, ending) {
                 (Purpose::Numbered(report), None) => {
+                    self.lookout.handle_failed(&self.reports[report])
+                }
+                (Purpose::Numbered(report), Some(Err(refusal))) if scene.excuses(&refusal) => {
                     self.lookout.handle_failed(&self.reports[report])
                 }
                 (_, Some(Err(refusal))) => {

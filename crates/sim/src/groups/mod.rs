@@ -16,7 +16,7 @@ use quorate_crypto::SecretKey;
 use quorate_replica::Service;
 use quorate_services::groups::{Groups, Succession};
 
-use crate::{line::Line, parties::Party, plan::pick, world::World};
+use crate::{line::Line, plan::pick, world::World};
 
 pub(crate) const GROUP: &str = "g";
 pub(crate) const CHANNEL: &str = "c";
@@ -31,14 +31,8 @@ impl World<'_> {
             return;
         }
         for host in self.hosts() {
-            let post = Post::new(
-                host,
-                self.node_credential(host),
-                &self.members,
-                &self.plan,
-                self.rng.fork(),
-            );
-            self.admit_party(Party::Guest(Box::new(post)));
+            let post = Post::new(host, self.node_line(host), &self.plan, self.rng.fork());
+            self.admit_guest(post);
         }
         let line = |world: &mut Self| {
             let line = Line::new(&world.members, administrator.clone(), &mut world.rng);
@@ -51,9 +45,9 @@ impl World<'_> {
         let others = pick(&mut self.rng, &[&standbys[..], &standbys, &replicas]);
         for (number, &role) in [Role::Member; 3].iter().chain(others).enumerate() {
             let process = Process::new(number, role, line(self), self.plan.storm, self.rng.fork());
-            self.admit_party(Party::Guest(Box::new(process)));
+            self.admit_guest(process);
         }
         let caller = Caller::new(line(self), self.rng.fork());
-        self.admit_party(Party::Guest(Box::new(caller)));
+        self.admit_guest(caller);
     }
 }

@@ -254,8 +254,11 @@ impl Gateway {
 
     fn hear_log(&mut self, scene: &mut Scene<'_>) -> Result<(), String> {
         for (purpose, ending) in self.line.advance::<Hosting>(scene.now, scene.checker)? {
-            let response =
-                ending.transpose().map_err(|refusal| format!("hosting refused: {refusal}"))?;
+            let response = match ending.transpose() {
+                // The node to be drained may have been removed.
+                Err(it) if scene.plan.changes > 0 && it.message().contains("there is no node") => None,
+                other => other.map_err(|refusal| format!("hosting refused: {refusal}"))?,
+            };
             let Purpose::Numbered(number) = purpose else { continue };
             let number = number as u64;
             match (response, self.asked.get(&number)) {

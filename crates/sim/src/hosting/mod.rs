@@ -28,7 +28,7 @@ use quorate_replica::Service;
 use quorate_services::hosting::{Hosting, Rules, Spec, Style};
 use quorate_wire::Hooks;
 
-use crate::{line::Line, machine::Host, parties::Party, plan::pick, world::World};
+use crate::{line::Line, machine::Host, plan::pick, world::World};
 
 const FRONT: &str = "front";
 const BACK: &str = "back";
@@ -124,10 +124,8 @@ impl World<'_> {
         let fate = server::Fate::new(programme, self.rng.fork());
         for host in self.hosts() {
             if votes || !self.plan.traitors.contains_key(&host.node) {
-                let credential = self.node_credential(host);
-                let office =
-                    Office::new(host, credential, &self.members, &site, &fate, self.rng.fork());
-                self.admit_party(Party::Guest(Box::new(office)));
+                let office = Office::new(host, self.node_line(host), &site, &fate, self.rng.fork());
+                self.admit_guest(office);
             }
         }
         let line = Line::new(&self.members, administrator.clone(), &mut self.rng);
@@ -135,6 +133,6 @@ impl World<'_> {
         let specs =
             programme.styles().map(|(name, style)| programme.spec(name, style, self.plan.quorums));
         let gateway = Gateway::new(line, specs.collect(), site, fate, self.rng.fork());
-        self.admit_party(Party::Guest(Box::new(gateway)));
+        self.admit_guest(gateway);
     }
 }

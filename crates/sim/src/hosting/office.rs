@@ -16,7 +16,6 @@ use std::{
 use bytes::Bytes;
 use fastrand::Rng;
 use quorate_client::Error;
-use quorate_crypto::SecretKey;
 use quorate_hosting::{Agent, CallLine, Details, Surroundings};
 use quorate_protocol::{Instant, Members, NodeId, Now, codec};
 use quorate_replica::{Replica, Service, View};
@@ -75,8 +74,6 @@ impl Wake for Flag {
 
 pub(super) struct Office {
     host: Host,
-    credential: SecretKey,
-    nodes: Vec<NodeId>,
     line: Line,
     site: Shared,
     fate: SharedFate,
@@ -86,18 +83,8 @@ pub(super) struct Office {
 }
 
 impl Office {
-    pub(super) fn new(
-        host: Host,
-        credential: SecretKey,
-        members: &Members,
-        site: &Shared,
-        fate: &SharedFate,
-        mut rng: Rng,
-    ) -> Self {
-        let (line, nodes) =
-            (Line::new(members, credential.clone(), &mut rng), members.ids().collect());
-        let (site, fate) = (site.clone(), fate.clone());
-        Self { host, credential, nodes, line, site, fate, rng, life: None, called: 0 }
+    pub(super) fn new(host: Host, line: Line, site: &Shared, fate: &SharedFate, rng: Rng) -> Self {
+        Self { host, line, site: site.clone(), fate: fate.clone(), rng, life: None, called: 0 }
     }
 
     fn begin_life(&mut self, now: Now) -> Life {
@@ -129,12 +116,12 @@ impl Office {
         }
     }
 
-    fn hear_links(&self, life: &mut Life, now: Instant) {
+    fn hear_links(&self, life: &mut Life, members: &Members, now: Instant) {
         let mut site = self.site.borrow_mut();
         site.seen.insert(self.host.node, now);
         let is_silent =
-            |node: &&NodeId| now.since(site.seen.get(*node).copied().unwrap_or_default()) > SILENCE;
-        let silent: Vec<NodeId> = self.nodes.iter().filter(is_silent).copied().collect();
+            |node: &NodeId| now.since(site.seen.get(node).copied().unwrap_or_default()) > SILENCE;
+        let silent: Vec<NodeId> = members.ids().filter(is_silent).collect();
         life.agent
             .surroundings()
             .unlinked
@@ -158,8 +145,8 @@ impl Guest for Office {
         Some(self.host)
     }
 
-    fn reopen(&mut self, members: &Members) {
-        (self.line, self.life) = (Line::new(members, self.credential.clone(), &mut self.rng), None);
+    fn reopen(&mut self) {
+        self.life = None;
     }
 
     fn turn(
@@ -169,7 +156,7 @@ impl Guest for Office {
     ) -> Result<Option<Instant>, String> {
         let Some(replica) = replica else { return Ok(None) };
         let mut life = self.life.take().unwrap_or_else(|| self.begin_life(scene.now));
-        self.hear_links(&mut life, scene.now.instant);
+        self.hear_links(&mut life, replica.members(), scene.now.instant);
         let (agent, waker) = (life.agent.clone(), Waker::from(life.is_woken.clone()));
         let world = agent.surroundings();
         world.now.set(scene.now);

@@ -1,13 +1,16 @@
-//! Changes of members in a run: an `operator` asks for them, and `keys` checks what they leave behind.
+//! Changes of members in a run: an `operator` asks for them, perhaps with `approvals`, and `keys` checks
+//! what they leave behind.
 //!
 //! Each newcomer's machine runs from the start, as a stranger that nobody has a link to until it has joined.
 
+mod approvals;
 mod ceremony;
 mod keys;
 mod operator;
 
 use std::{collections::BTreeMap, time::Duration};
 
+use approvals::{Approver, Motion};
 use ceremony::Ceremony;
 pub(crate) use ceremony::without_dealer;
 use operator::{Joiner, Newcomer, Operator};
@@ -23,18 +26,17 @@ use crate::{
     checker::Verdict,
     line::Line,
     machine::{Host, Machine},
-    parties::Party,
     plan::{millis, pick},
     world::World,
 };
 
-const NEWCOMERS: usize = 3;
+pub(crate) const NEWCOMERS: usize = 3;
 
 /// What is kept in a run whose members change.
 #[derive(Debug)]
 pub(crate) struct Membership {
     /// As it was first dealt.
-    key: rsa::PublicKey,
+    pub(crate) key: rsa::PublicKey,
     /// The last generation whose shares have been counted.
     counted: u64,
     /// How many blows are still to be aimed at the steps of rounds.
@@ -45,11 +47,12 @@ impl World<'_> {
     pub(crate) fn gather_membership(
         &mut self,
         (key, shares): (rsa::PublicKey, Vec<rsa::KeyShare>),
-        administrator: &SecretKey,
+        [administrator, other]: &[SecretKey; 2],
+        newcomer_count: usize,
     ) {
         let mut entropy = Entropy::from_seed(std::array::from_fn(|_| self.rng.u8(..)));
         let mut newcomers = Vec::new();
-        for id in (1..).skip(self.plan.quorums.nodes()).take(NEWCOMERS).map(NodeId) {
+        for id in (1..).skip(self.plan.quorums.nodes()).take(newcomer_count).map(NodeId) {
             let [own, token] =
                 [(); 2].map(|()| SecretKey::generate(&mut entropy).under(self.members.scheme()));
             let newcomer = Newcomer::new(id, &own, &token);
@@ -63,14 +66,24 @@ impl World<'_> {
             self.machines.insert(id.into(), machine);
             let joiner =
                 Joiner::new(newcomer.clone(), Line::new(&self.members, token, &mut self.rng));
-            self.admit_party(Party::Guest(Box::new(joiner)));
+            self.admit_guest(joiner);
             newcomers.push(newcomer);
         }
         let line = Line::new(&self.members, administrator.clone(), &mut self.rng);
         let ceremony = (!self.plan.has_dealer).then(|| Ceremony::new(key.clone(), shares, entropy));
-        let operator = Operator::new(&self.plan, newcomers, ceremony, line, self.rng.fork());
-        self.admit_party(Party::Guest(Box::new(operator)));
-        self.membership = Some(Membership { key, counted: 0, ambushes: self.rng.u32(..4) });
+        let motion = self.plan.is_operated.then(Motion::default);
+        if let Some(motion) = motion.clone() {
+            let line = Line::new(&self.members, other.clone(), &mut self.rng);
+            self.admit_guest(Approver::new(line, motion));
+        }
+        let operator =
+            Operator::new(&self.plan, newcomers, ceremony, motion, line, self.rng.fork());
+        self.admit_guest(operator);
+        self.membership = Some(Membership {
+            key,
+            counted: self.members.generation(),
+            ambushes: self.rng.u32(..4),
+        });
     }
 
     pub(crate) fn has_contact(&self, host: Host, node: NodeId) -> bool {
@@ -131,6 +144,7 @@ impl World<'_> {
             machine.notary = replica.keyring().notary(replica.members());
         }
         self.note_contacts(host).into_iter().for_each(|peer| self.link_up(host, peer.into()));
+        self.renew_office(host);
         self.check_shares(host)?;
         self.ambush(host);
         Ok(())

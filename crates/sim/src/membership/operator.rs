@@ -4,13 +4,16 @@ use std::{cell::Cell, collections::BTreeSet, rc::Rc, time::Duration};
 
 use fastrand::Rng;
 use quorate_crypto::{PublicKey, SecretKey};
-use quorate_protocol::{Instant, Members, NodeId, Quorums, credential};
+use quorate_protocol::{Instant, Members, NodeId, Now, Quorums, credential};
 use quorate_replica::{
     Replica,
     cluster::{Change, Cluster, Overview, Request, Response, code},
 };
 
-use super::ceremony::Ceremony;
+use super::{
+    approvals::{Motion, Stage},
+    ceremony::Ceremony,
+};
 use crate::{
     checker::{Checker, Verdict},
     line::{FOR_EVER, Line, Purpose},
@@ -18,7 +21,7 @@ use crate::{
     plan::Plan,
 };
 
-const GLANCE: Duration = Duration::from_millis(150);
+pub(super) const GLANCE: Duration = Duration::from_millis(150);
 
 #[derive(Clone)]
 pub(super) struct Newcomer {
@@ -83,6 +86,7 @@ pub(super) struct Operator {
     rng: Rng,
     /// It comes before any change.
     ceremony: Option<Ceremony>,
+    motion: Option<Motion>,
     /// The last is the next.
     newcomers: Vec<Newcomer>,
     /// The run's faults were shared out under these, so no generation may survive fewer.
@@ -103,6 +107,7 @@ impl Operator {
         plan: &Plan,
         mut newcomers: Vec<Newcomer>,
         ceremony: Option<Ceremony>,
+        motion: Option<Motion>,
         line: Line,
         rng: Rng,
     ) -> Self {
@@ -111,6 +116,7 @@ impl Operator {
             line,
             rng,
             ceremony,
+            motion,
             newcomers,
             least: plan.quorums,
             unreliable: plan.traitors.keys().chain(&plan.doomed).copied().collect(),
@@ -120,6 +126,13 @@ impl Operator {
             glance_at: Some(Instant::default()),
             last_seen: String::new(),
         }
+    }
+
+    /// Returns when it wants its next turn.
+    fn ask(&mut self, now: Now, request: &Request) -> Option<Instant> {
+        self.line.ask::<Cluster>(now, request, FOR_EVER, Purpose::Other);
+        self.glance_at = None;
+        Some(now.instant)
     }
 
     fn draw(&mut self, members: &Members) -> Change {
@@ -165,6 +178,16 @@ impl Operator {
             return Err(format!("honest node {node} is convicted: {it:?}"));
         }
         self.last_seen = format!("{:?}, {failure:?}", progress.as_ref().map(|it| &it.awaits));
+        match self.motion.as_ref().map(Motion::take_stage) {
+            Some(Stage::Open(_)) => return Ok(None),
+            // This overview may be from before that.
+            Some(Stage::Carried) => {
+                let adds = self.awaited.as_ref().is_some_and(|it| it.0.adds.is_some());
+                self.newcomers.pop_if(|_| adds).inspect(|it| it.is_invited.set(true));
+                return Ok(None);
+            }
+            _ => {}
+        }
         self.ceremony.take_if(|_| !overview.keys.is_empty());
         if let Some(ceremony) = &mut self.ceremony {
             return Ok(ceremony.next(now, overview));
@@ -217,12 +240,15 @@ impl Guest for Operator {
         }
         for (_, ending) in self.line.advance::<Cluster>(now, scene.checker)? {
             self.glance_at = Some(now.instant + GLANCE);
+            let change = self.awaited.as_ref().map(|it| &it.0);
+            let follow_up = self.motion.as_ref().map(|it| it.follow_up(&ending, change));
+            if let Some(request) = follow_up.transpose()?.flatten() {
+                return Ok(self.ask(now, &request));
+            }
             match ending {
                 Some(Ok(Response::Overview(overview))) => {
                     if let Some(request) = self.review(now.instant, &overview, scene.checker)? {
-                        self.line.ask::<Cluster>(now, &request, FOR_EVER, Purpose::Other);
-                        self.glance_at = None;
-                        return Ok(Some(now.instant));
+                        return Ok(self.ask(now, &request));
                     }
                 }
                 Some(Ok(Response::Begun(None) | Response::Done)) => {}

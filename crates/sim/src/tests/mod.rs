@@ -4,6 +4,7 @@ mod exchange;
 mod failures;
 mod groups;
 mod hosting;
+mod membership;
 mod repair;
 mod script;
 mod sealed;
@@ -63,6 +64,8 @@ fn random_storms_break_nothing_and_reach_every_fault_adversary_and_rare_branch()
     );
     assert!(counts.hosted_requests > 0 && counts.copies_outvoted > 0, "{counts:?}");
     assert!(counts.services_changed > 0 && counts.generations > 0, "{counts:?}");
+    assert!(counts.approvals > 0 && counts.calls_forbidden > 0, "{counts:?}");
+    assert!(counts.upgrades > 0 && counts.restores > 0, "{counts:?}");
     assert!(counts.certificates > 0 && counts.revocations > 0, "{counts:?}");
     assert!(counts.runs_with_real_signatures > 0 && counts.states_compared > 0, "{counts:?}");
 }
@@ -99,7 +102,7 @@ fn one_traitor_too_many_is_reported() {
 
 #[test]
 fn a_seed_repeats_exactly_and_narration_changes_nothing() {
-    for seed in [0, 1, 2, 8, 13, 14, 16, 22, 28, 36, 68] {
+    for seed in [0, 1, 2, 8, 13, 14, 16, 18, 22, 28, 36, 38, 68] {
         let (mut lines, first) = (0, run(seed, None));
         assert_eq!(first, run(seed, Some(&mut |_| lines += 1)));
         assert!(lines > 0);
@@ -110,10 +113,4 @@ fn a_seed_repeats_exactly_and_narration_changes_nothing() {
 #[test]
 fn the_calm_ends_though_slow_checkpoints_had_left_execution_far_behind() {
     run_all([2670, 8951, 10_315].into_iter().map(Plan::draw));
-}
-
-#[test]
-fn a_member_that_came_by_its_shares_late_signs_checkpoints_properly() {
-    let counts = run_all([2756, 2956].into_iter().map(Plan::draw));
-    assert!(counts.marks[Mark::ShareRecovered.words()] > 0);
 }
