@@ -1,5 +1,6 @@
 //! What a checkpoint is made of: the pages of the state's tree, and the notes beside them.
 
+mod backup;
 mod notes;
 mod pages;
 mod transfer;
@@ -18,7 +19,7 @@ use crate::{
 
 pub(crate) const TARGET: Target = Target {
     name: "checkpoints",
-    decoders: &[tree::TREE, transfer::TRANSFER, notes::RAW, notes::SEALED],
+    decoders: &[tree::TREE, transfer::TRANSFER, notes::RAW, notes::SEALED, backup::FILE],
 };
 
 /// Witnesses of the node under test, which is never one of them.

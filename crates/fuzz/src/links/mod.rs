@@ -1,5 +1,6 @@
 //! What comes over a link, from its first bytes to the innermost payload.
 
+mod cluster;
 mod exchange;
 mod frames;
 mod party;
@@ -37,5 +38,7 @@ pub(crate) const TARGET: Target = Target {
         requests::GROUPS,
         party::PACKETS,
         exchange::OFFER,
+        cluster::REQUESTS,
+        cluster::TOKEN,
     ],
 };

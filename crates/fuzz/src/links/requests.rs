@@ -137,7 +137,7 @@ fn check_store(input: &[u8]) -> Option<Verdict> {
     Some(Verdict::Accepted)
 }
 
-fn check_outcome<R: Serialize + DeserializeOwned + Debug>(outcome: &Outcome) {
+pub(super) fn check_outcome<R: Serialize + DeserializeOwned + Debug>(outcome: &Outcome) {
     match outcome {
         Outcome::Done(response) => assert!(round_trip::<R>(response).is_some()),
         // The executor turns a service's panic into this.

@@ -9,14 +9,14 @@ mod scenes;
 use std::{sync::LazyLock, time::Duration};
 
 use bytes::Bytes;
-pub(crate) use node::{Disk, Input, Node};
-use quorate_crypto::{Entropy, SecretKey};
+pub(crate) use node::{Disk, Input, Node, services};
+use quorate_crypto::{Entropy, SecretKey, rsa};
 use quorate_protocol::{
-    Bundle, Dealing, Members, NodeId, Notary, Quorums, Session, Timestamp, codec,
+    Bundle, Dealing, Members, NodeId, Notary, Quorums, Session, Timestamp, codec, credential,
 };
-use quorate_replica::{Genesis, Service, cluster::Keyring, wire::Request};
-use quorate_services::store::Store;
-pub(crate) use scenes::{SCENES, Scene};
+use quorate_replica::{Credential, Genesis, Service, cluster::Keyring, wire::Request};
+use quorate_services::{exchange, store::Store};
+pub(crate) use scenes::{SCENES, Scene, record_refresh};
 
 /// What every clock reads at first. The pinned messages bear the same time.
 pub(crate) const DAWN: Timestamp = Timestamp::from_millis(1_800_000_000_000);
@@ -25,11 +25,29 @@ pub(crate) static FOUR: LazyLock<Cast> = LazyLock::new(|| Cast::new(4, 1, 1));
 /// A node that is alone executes whatever it is sent, with no recording to follow.
 pub(crate) static ONE: LazyLock<Cast> = LazyLock::new(|| Cast::new(1, 0, 2));
 
+/// Its nodes have credentials, and shares of a small RSA key.
+pub(crate) static RESHARING: LazyLock<Cast> = LazyLock::new(|| {
+    let mut cast = Cast::new(4, 1, 5);
+    let primes = include_str!("../../../crypto/primes/256.txt").lines();
+    let primes: Vec<rsa::SafePrime> = primes.filter_map(|it| it.parse().ok()).take(2).collect();
+    let dealt = rsa::deal(&primes[0], &primes[1], 4, 2, &mut Entropy::from_seed([5; 32]));
+    let (key, shares) = dealt.expect("the primes are sound");
+    for (keyring, share) in cast.keyrings.iter_mut().zip(shares) {
+        keyring.shares.as_mut().expect("they were dealt").rsa.insert(key.sharing(), share);
+        let own = Credential::of_node(keyring.id, credential(&keyring.key).public());
+        cast.genesis.credentials.push(own);
+    }
+    cast.genesis.endowments.push(exchange::endowment(&key));
+    cast.may_reshare = true;
+    cast
+});
+
 pub(crate) struct Cast {
     notaries: Vec<Notary>,
     keyrings: Vec<Keyring>,
     pub(crate) admin: SecretKey,
     pub(crate) genesis: Genesis,
+    may_reshare: bool,
 }
 
 impl Cast {
@@ -42,7 +60,7 @@ impl Cast {
         let admin = SecretKey::generate(&mut entropy).under(members.scheme());
         let mut genesis = Genesis::administered_by(admin.public());
         genesis.rules.checkpoint_blocks = 3;
-        Self { notaries, keyrings, admin, genesis }
+        Self { notaries, keyrings, admin, genesis, may_reshare: false }
     }
 
     pub(crate) fn members(&self) -> &Members {
@@ -51,6 +69,13 @@ impl Cast {
 
     pub(crate) fn notary(&self, node: NodeId) -> &Notary {
         &self.notaries[usize::from(node.0) - 1]
+    }
+
+    /// The administrator, and then each node's credential.
+    pub(crate) fn signers(&self) -> Vec<SecretKey> {
+        let nodes =
+            self.keyrings.iter().map(|it| credential(&it.key).under(self.members().scheme()));
+        [self.admin.clone()].into_iter().chain(nodes).collect()
     }
 
     fn keyring(&self, node: NodeId) -> &Keyring {

@@ -1,7 +1,12 @@
 //! One replica, on a disk in memory that finishes everything at once.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
+use quorate_crypto::Entropy;
 use quorate_protocol::{Instant, NodeId, Now, Target};
 use quorate_replica::{
     ClientId, Halt, Notice, Output, PeerMessage, Replica, Services, Setup,
@@ -10,7 +15,7 @@ use quorate_replica::{
     wal::Write,
     wire::{ToClient, ToNode},
 };
-use quorate_services::store::Store;
+use quorate_services::{exchange::Arbiter, store::Store};
 
 use super::{Cast, DAWN};
 
@@ -26,18 +31,25 @@ pub(crate) enum Input {
     Wait(Duration),
 }
 
-/// No input can forge a succession, so the keys stay as they were dealt.
+/// No input can forge a succession, so only a cast that reshares may change its keys.
 #[derive(Debug)]
-struct NoVault;
+struct Safe {
+    may_change: bool,
+    entropy: Mutex<Entropy>,
+}
 
-impl Vault for NoVault {
+impl Vault for Safe {
     fn keep(&self, _: &Keyring, _: &Lineage) -> Result<(), StorageError> {
-        Err(StorageError::Failed("the keys have changed".into()))
+        self.may_change.then_some(()).ok_or(StorageError::Failed("the keys have changed".into()))
     }
 
     fn random(&self) -> [u8; 32] {
-        [0; 32]
+        self.entropy.lock().expect("a panic ends the run").bytes()
     }
+}
+
+pub(crate) fn services() -> Services {
+    Services::default().with(Store).with(Arbiter)
 }
 
 pub(crate) struct Disk {
@@ -98,14 +110,15 @@ impl Node {
     }
 
     pub(crate) fn open(cast: &Cast, node: NodeId, disk: Disk) -> Result<Self, Halt> {
+        let entropy = Entropy::from_seed([node.0 as u8; 32]).into();
         let setup = Setup {
             members: cast.members().clone(),
             keyring: cast.keyring(node).clone(),
             lineage: Lineage::default(),
-            vault: Arc::new(NoVault),
+            vault: Arc::new(Safe { may_change: cast.may_reshare, entropy }),
             genesis: cast.genesis.clone(),
             ordering: Default::default(),
-            services: Services::default().with(Store),
+            services: services(),
             storage: disk.storage.clone(),
             cache_bytes: 1 << 20,
             treachery: None,

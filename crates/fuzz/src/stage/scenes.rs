@@ -2,11 +2,17 @@
 
 use std::{collections::BTreeMap, sync::LazyLock, time::Duration};
 
-use quorate_protocol::{NodeId, codec, ordering::BlockId};
-use quorate_replica::{Notice, wire::ToNode};
+use quorate_protocol::{
+    NodeId, codec,
+    ordering::{BlockId, Message},
+};
+use quorate_replica::{
+    Notice, PeerMessage, cluster,
+    wire::{self, ToNode},
+};
 use quorate_services::store::{Operation, Request};
 
-use super::{Cast, Disk, FOUR, Input, Node, store_calls};
+use super::{Cast, Disk, FOUR, Input, Node, RESHARING, store_calls};
 use crate::input::pinned;
 
 /// What one node heard in a run, and what came of it.
@@ -50,6 +56,25 @@ pub(crate) static SCENES: LazyLock<[Scene; 4]> = LazyLock::new(|| {
     [steady.scene(1), steady.scene(2), recovery.scene(2), late.scene(4)]
 });
 
+/// The requests of a refresh in the order of their first sending, each with its signer's number.
+pub(crate) fn record_refresh() -> Vec<(u8, cluster::Request)> {
+    let (mut run, refresh) = (Run::new(&RESHARING), cluster::Request::Change(Default::default()));
+    let (service, payload) = (cluster::NAME, &codec::encode(&refresh));
+    let request = wire::Request { service, caller: None, idempotency_key: None, payload };
+    let bundle = RESHARING.bundle(1, codec::encode(&request).into());
+    run.give_all(&Input::Client(ToNode::Submit(bundle)));
+    (0..4).for_each(|_| run.wait(10));
+    let mut calls = vec![(0, refresh)];
+    for (from, message) in &run.messages {
+        if let PeerMessage::Ordering(Message::Forward(bundle)) = message {
+            let requests = wire::Request::split(bundle.requests()).expect("the nodes are honest");
+            let words = requests.iter().filter_map(|it| codec::decode(it.payload).ok());
+            calls.extend(words.map(|word| (from.0 as u8, word)));
+        }
+    }
+    calls
+}
+
 impl Scene {
     pub(crate) fn chosen_by(byte: u8) -> &'static Self {
         &SCENES[usize::from(byte) % SCENES.len()]
@@ -76,6 +101,7 @@ struct Run {
     cast: &'static Cast,
     nodes: BTreeMap<NodeId, Node>,
     inputs: BTreeMap<NodeId, Vec<Input>>,
+    messages: Vec<(NodeId, PeerMessage)>,
     log: BTreeMap<u64, BlockId>,
     /// It is given no input, and so says nothing.
     absent: Option<NodeId>,
@@ -85,8 +111,8 @@ struct Run {
 impl Run {
     fn new(cast: &'static Cast) -> Self {
         let nodes = cast.members().ids().map(|id| (id, Node::new(cast, id))).collect();
-        let (inputs, log) = Default::default();
-        let mut run = Self { cast, nodes, inputs, log, absent: None, bundles: 0 };
+        let (inputs, messages, log) = Default::default();
+        let mut run = Self { cast, nodes, inputs, messages, log, absent: None, bundles: 0 };
         run.exchange();
         run
     }
@@ -129,6 +155,7 @@ impl Run {
                     for to in self.cast.members().ids().filter(|to| target.includes(from, *to)) {
                         self.give(to, Input::Peer(from, message.clone()));
                     }
+                    self.messages.push((from, message));
                 }
             }
         }

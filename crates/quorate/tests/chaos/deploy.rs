@@ -30,6 +30,23 @@ fn systemd_accepts_the_units() {
     }
 }
 
+#[test]
+fn doctor_warns_of_a_clock_that_is_seconds_off_and_fails_one_that_is_an_hour_off() {
+    let site = Site::new();
+    site.run(&format!("init --dir c --no-exchange --node {}", site.address(1))).ok();
+    let _node = site.serve("node --dir c/node-1");
+    for (offset, code, line) in
+        [("+0", 0, "ok       reach"), ("-30", 0, "warning  clock"), ("+1h", 1, "failure  clock")]
+    {
+        let mut doctor = Command::new("faketime");
+        doctor.args(["-f", offset, PROGRAM, "doctor", "--dir", "c/node-1"]);
+        doctor.current_dir(site.path(".")).env("DONT_FAKE_MONOTONIC", "1");
+        let ended = site.spawn_command(&mut doctor, &[]).wait();
+        let report = String::from_utf8_lossy(&ended.bytes);
+        assert!(ended.code == Some(code) && report.contains(line), "{offset}: {report}");
+    }
+}
+
 /// Containers, a network and images of its own, which go when it is dropped.
 struct Project {
     site: Site,

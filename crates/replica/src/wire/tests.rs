@@ -15,7 +15,11 @@ use quorate_protocol::{
 use serde::de::DeserializeOwned;
 
 use super::*;
-use crate::{BlockShares, Checkpoint, PeerMessage, Stable, state::PageRef};
+use crate::{
+    BlockShares, Checkpoint, PeerMessage, Stable,
+    cluster::{Roll, Succession},
+    state::PageRef,
+};
 
 const NODE: NodeId = NodeId(1);
 const TIME: Timestamp = Timestamp::from_millis(1_800_000_000_000);
@@ -88,6 +92,16 @@ impl Samples {
         said.into_iter().map(|(_, message)| message).chain(disputed).collect()
     }
 
+    fn succession(&self) -> Succession {
+        let (members, root) = (self.dealing.members.clone(), PageRef::default());
+        let checkpoint = Checkpoint { anchor: Anchor::genesis(&members), root };
+        let addresses = [(NODE, "a.test:1".parse().unwrap())].into();
+        Succession {
+            roll: Roll { members: members.in_generation(1), addresses, has_same_signers: true },
+            stable: Stable { checkpoint, signatures: self.signatures.clone() },
+        }
+    }
+
     fn between_nodes(&self) -> Vec<PeerMessage> {
         let (block, id, signature) = (&self.block, self.block.id(), self.signatures.0[0].1);
         let certificate = Certificate { block: id, votes: self.signatures.clone() };
@@ -145,7 +159,16 @@ impl Samples {
                 shares: vec![(2, coin::share(&self.dealing.keys[0].cipher, &id.hash))],
             }]),
         ];
-        ordering.map(PeerMessage::Ordering).chain(own).collect()
+        ordering.map(PeerMessage::Ordering).chain(own).chain(self.between_generations()).collect()
+    }
+
+    fn between_generations(&self) -> [PeerMessage; 3] {
+        let keys = self.dealing.keys[0].clone();
+        [
+            PeerMessage::Lineage(vec![self.succession()]),
+            PeerMessage::Standby { stable: 8, lacks_shares: true },
+            PeerMessage::Pieces(Box::new([keys.coin, keys.cipher])),
+        ]
     }
 
     fn to_node(&self) -> Vec<ToNode> {
@@ -160,6 +183,8 @@ impl Samples {
             ToNode::WrongReply(NODE),
             ToNode::Pulse(1),
             ToNode::Aside("a".into()),
+            ToNode::Lineage { after: 1 },
+            ToNode::Pages { id: 1, wanted: vec![PageRef::default()] },
         ]
     }
 
@@ -193,6 +218,12 @@ impl Samples {
             ToClient::Polled { id: 1, after: 2, polled: Polled::Compacted { through: 4 } },
             ToClient::Status { id: 1, status: Box::new(status) },
             ToClient::Aside("a".into()),
+            ToClient::Lineage(vec![self.succession()]),
+            ToClient::Pages {
+                id: 1,
+                base: Box::new(self.succession().stable),
+                pages: vec![(PageRef::default().id, "page".into())],
+            },
         ]
     }
 }
