@@ -1,274 +1,163 @@
 #!/usr/bin/env python3
-"""Measures four Quorate nodes beside three etcd members, on this machine, in one run.
+"""Measures four Quorate nodes beside three etcd members, on this machine, and draws the plots.
 
-Both are durable, on loopback and at their default settings, and one closed loop drives both with
-128-byte writes. The two take turns on fresh clusters, and each figure is the median of the runs.
-It needs Linux, cargo, and `etcd` on the PATH (Debian: apt-get install etcd-server).
+Both are durable, on loopback and at their default settings, and one loop drives both. The two take
+turns on fresh clusters, and each figure is the median of the runs. It needs Linux, cargo, etcd, wrk
+and gnuplot (Debian: etcd-server wrk gnuplot-nox).
 """
 
 import argparse
 import json
 import os
-import random
 import shutil
 import signal
-import socket
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
-import urllib.request
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-ROOT = Path(__file__).resolve().parent.parent
-IN_FLIGHT = 512
-START_SECONDS = 60
-SETTLE_SECONDS = 1
-# The leader dies this far into a run that is long enough for any election to end.
-KILL_AT_SECONDS = 1
-GAP_RUN_SECONDS = 5
+import plots
+from clusters import (
+    IN_FLIGHT,
+    SCRATCH,
+    BenchError,
+    Cluster,
+    Etcd,
+    Quorate,
+    SevenNodes,
+    cpu_seconds,
+    data_bytes,
+    megabytes,
+    quorate,
+    run,
+    running,
+)
 
-Command = list[str | Path]
+IDLE_SECONDS = 5
+# Long enough for any election to end.
+GAP_SECONDS = 4
+RATES = [1000, 2000, 5000, 10_000, 20_000, 40_000, 60_000, 80_000, 100_000, 150_000, 200_000]
+RATE = "ops_per_second"
 
-
-class BenchError(Exception):
-    """The measurement cannot go on."""
-
-
-class Cluster(ABC):
-    """A running cluster. Whatever it starts ends when `stack` closes."""
-
-    def __init__(self, program: Path, folder: Path, stack: ExitStack) -> None:
-        self.program, self.folder, self.stack = program, folder, stack
-        self.servers: list[subprocess.Popen[bytes]] = []
-        self.pids: list[int] = []
-        started = time.monotonic()
-        self.start()
-        self.start_seconds = time.monotonic() - started
-
-    @abstractmethod
-    def start(self) -> None:
-        """Fills in `pids`, and returns once the cluster can serve."""
-
-    @abstractmethod
-    def leader(self) -> int:
-        """The leader's index in `pids`."""
-
-    @abstractmethod
-    def load_command(self, *, leader_will_die: bool) -> Command:
-        """A command that takes --clients and --seconds, and prints a report as JSON."""
-
-    def serve(self, name: str, command: Command) -> int:
-        # Settings in the environment would change what is measured.
-        env = {k: v for k, v in os.environ.items() if not k.startswith(("ETCD_", "QUORATE_"))}
-        with (self.folder / f"{name}.log").open("wb") as log:
-            self.servers.append(self.spawn(command, stdout=log, stderr=log, env=env))
-        return self.servers[-1].pid
-
-    def spawn(self, command: Command, **options: Any) -> subprocess.Popen[bytes]:
-        process = subprocess.Popen(command, stdin=subprocess.DEVNULL, **options)
-        self.stack.callback(stop, process)
-        return process
-
-    def wait_until(self, is_ready: Callable[[], bool]) -> None:
-        deadline = time.monotonic() + START_SECONDS
-        while not is_ready():
-            if time.monotonic() > deadline or any(s.poll() is not None for s in self.servers):
-                logs = "".join(log.read_text()[-2000:] for log in self.folder.glob("*.log"))
-                raise BenchError(f"{type(self).__name__} is not serving:\n{logs}")
-            time.sleep(0.005)
-
-    def load(self, clients: int, seconds: float, *, kill_leader: bool = False) -> dict[str, float]:
-        command = self.load_command(leader_will_die=kill_leader)
-        command += ["--clients", str(clients), "--seconds", str(seconds)]
-        generator = self.spawn(command, stdout=subprocess.PIPE)
-        if kill_leader:
-            time.sleep(KILL_AT_SECONDS)
-            os.kill(self.pids[self.leader()], signal.SIGKILL)
-        output, _ = generator.communicate()
-        if generator.returncode != 0:
-            raise BenchError(f"the load on {type(self).__name__} failed")
-        report: dict[str, float] = json.loads(output)
-        if report["errors"] and not kill_leader:
-            raise BenchError(f"writes to a healthy {type(self).__name__} failed: {report}")
-        return report
+Figures = dict[str, float]
 
 
-class Quorate(Cluster):
-    options: tuple[str, ...] = ()
-
-    def start(self) -> None:
-        self.dir = self.folder / "cluster"
-        port = str(free_ports(5))
-        self.serve("dev", [self.program, "dev", "--dir", self.dir, "--port", port, *self.options])
-        self.wait_until(lambda: "\nready" in "\n" + (self.folder / "dev.log").read_text())
-        self.pids = [int((self.dir / f"node-{n}" / "pid").read_text()) for n in range(1, 5)]
-
-    def leader(self) -> int:
-        status = subprocess.check_output([self.program, "status", "--json", "--config", self.dir])
-        return int(json.loads(status)["leader"]) - 1
-
-    def load_command(self, *, leader_will_die: bool) -> Command:
-        # The client talks to every node, so it needs no help when the leader dies.
-        return [self.program, "bench", "--json", "--config", self.dir]
+class NoFastLane(Quorate):
+    options = ("--set", "ordering.fast_lane=false")
 
 
-class Etcd(Cluster):
-    def start(self) -> None:
-        first = free_ports(6)
-        self.urls = [f"http://127.0.0.1:{first + n}" for n in range(3)]
-        peers = {f"member-{n}": f"http://127.0.0.1:{first + 3 + n}" for n in range(3)}
-        for url, (name, peer) in zip(self.urls, peers.items(), strict=True):
-            command: Command = ["etcd", "--name", name, "--data-dir", self.folder / name]
-            command += ["--listen-client-urls", url, "--advertise-client-urls", url]
-            command += ["--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer]
-            command += ["--initial-cluster", ",".join(f"{n}={p}" for n, p in peers.items())]
-            self.pids.append(self.serve(name, command))
-        self.wait_until(lambda: all('"true"' in fetch(f"{url}/health") for url in self.urls))
-
-    def leader(self) -> int:
-        leads = ["\netcd_server_is_leader 1" in fetch(f"{url}/metrics") for url in self.urls]
-        if True not in leads:
-            raise BenchError("etcd has lost its leader")
-        return leads.index(True)
-
-    def load_command(self, *, leader_will_die: bool) -> Command:
-        if not leader_will_die:
-            return [self.program, "--endpoint", self.urls[self.leader()]]
-        # A follower drops the write that it had passed to a dead leader, so give up on it early.
-        return [self.program, "--endpoint", self.urls[self.leader() - 1], "--timeout", "100ms"]
-
-
-def stop(process: subprocess.Popen[bytes]) -> None:
-    process.terminate()
-    try:
-        process.wait(timeout=3)
-    except subprocess.TimeoutExpired:
-        process.kill()
-        process.wait()
-
-
-def fetch(url: str) -> str:
-    """The page, or nothing if the server is not answering yet."""
-    try:
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
-            url, None, 5
-        ) as page:
-            return bytes(page.read()).decode()
-    except OSError:
-        return ""
-
-
-def free_ports(count: int) -> int:
-    """The first of so many in a row, below those that outgoing connections are given."""
-    for first in random.sample(range(10_000, 12_000), 100):
-        try:
-            for port in range(first, first + count):
-                with socket.socket() as probe:
-                    probe.bind(("127.0.0.1", port))
-        except OSError:
-            continue
-        return first
-    raise BenchError("no ports are free between 10000 and 12000")
-
-
-def cpu_seconds(pid: int) -> float:
-    user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
-    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
-
-
-def peak_megabytes(pid: int) -> float:
-    kibibytes = Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]
-    return int(kibibytes) * 1024 / 1e6
-
-
-def data_bytes(folder: Path) -> int:
-    return sum(f.stat().st_size for f in folder.rglob("*") if f.is_file() and f.suffix != ".log")
-
-
-@dataclass
-class Figures:
-    """Of one system. A figure for a node is that of the worst."""
-
-    writes_per_second: float
-    median_write_ms: float
-    leader_gap_ms: float
-    peak_memory_mb: float
-    idle_cpu_percent: float
-    idle_growth_bytes: float
-    start_seconds: float
-
-
-@contextmanager
-def running(kind: type[Cluster], program: Path, scratch: Path) -> Iterator[Cluster]:
-    with ExitStack() as stack:
-        folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="bench-", dir=scratch))
-        cluster = kind(program, Path(folder), stack)
-        time.sleep(SETTLE_SECONDS)
-        yield cluster
-
-
-def measure(kind: type[Cluster], program: Path, options: argparse.Namespace) -> Figures:
-    with running(kind, program, options.dir) as cluster:
+def measure(kind: type[Cluster], seconds: float) -> Figures:
+    found: Figures = {}
+    with running(kind) as cluster:
         cpu, size = [cpu_seconds(pid) for pid in cluster.pids], data_bytes(cluster.folder)
-        time.sleep(options.idle_seconds)
+        time.sleep(IDLE_SECONDS)
         spent = max(cpu_seconds(pid) - was for pid, was in zip(cluster.pids, cpu, strict=True))
-        growth = data_bytes(cluster.folder) - size
-        alone = cluster.load(1, options.seconds)
-        crowd = cluster.load(IN_FLIGHT, options.seconds)
-        memory = max(peak_megabytes(pid) for pid in cluster.pids)
-    with running(kind, program, options.dir) as fresh:
-        gap = fresh.load(1, GAP_RUN_SECONDS, kill_leader=True)
-    return Figures(
-        writes_per_second=crowd["ops_per_second"],
-        median_write_ms=alone["p50_ms"],
-        leader_gap_ms=gap["max_gap_ms"],
-        peak_memory_mb=memory,
-        idle_cpu_percent=100 * spent / options.idle_seconds,
-        idle_growth_bytes=growth,
-        start_seconds=cluster.start_seconds,
-    )
+        found["idle"] = 100 * spent / IDLE_SECONDS
+        found["growth"] = data_bytes(cluster.folder) - size
+        found["alone"] = cluster.load(1, seconds)["p50_ms"]
+        found["few"] = found["gateway"] = cluster.load(64, seconds)[RATE]
+        found["apart"] = cluster.load(64, seconds, "--apart")[RATE]
+        if isinstance(cluster, Quorate):
+            found["gateway"] = cluster.load_gateway(64, seconds)
+        found["reads"] = cluster.load(IN_FLIGHT, seconds, "--reads --keys 100")[RATE]
+        found["frozen"] = cluster.gap_ms(signal.SIGSTOP, GAP_SECONDS)
+    with running(kind) as cluster:
+        found["many"] = cluster.load(IN_FLIGHT, seconds)[RATE]
+        found["memory"] = max(megabytes(pid) for pid in cluster.pids)
+        found["scattered"] = cluster.load(IN_FLIGHT, seconds, "--scatter")[RATE]
+    with running(kind) as cluster:
+        found["killed"] = cluster.gap_ms(signal.SIGKILL, GAP_SECONDS)
+        if isinstance(cluster, Quorate):
+            found["dead"] = cluster.load(IN_FLIGHT, seconds)[RATE]
+    with running(kind) as cluster:
+        found["large"] = cluster.load(16, seconds, "--size 65536 --keys 100")[RATE]
+    if kind is Quorate:
+        for name, variant in (("laneless", NoFastLane), ("seven", SevenNodes)):
+            with running(variant) as cluster:
+                found[name] = cluster.load(IN_FLIGHT, seconds)[RATE]
+    return found
 
 
-def median(runs: list[Figures]) -> Figures:
-    return Figures(*(statistics.median(getattr(r, f.name) for r in runs) for f in fields(Figures)))
+def open_loop(kind: type[Cluster], seconds: float) -> list[plots.Point]:
+    """Up to the first rate that it cannot keep up with."""
+    points = []
+    with running(kind) as cluster:
+        for rate in RATES:
+            report = cluster.load(2048, seconds, f"--rate {rate} --keys 100")
+            points.append(plots.Point(rate, report["p50_ms"], report["p99_ms"]))
+            if report[RATE] < 0.9 * rate:
+                break
+    return points
 
 
-# For each of the figures in turn: its label, its decimals and Quorate's target.
+@dataclass(frozen=True)
+class Target:
+    words: str
+    # Given Quorate's figure and the ratio.
+    is_met: Callable[[float, float], bool]
+
+
+def at_least(least: float) -> Target:
+    return Target(f"ratio at least {least:g}", lambda _, ratio: ratio >= least)
+
+
+def under(limit: float) -> Target:
+    return Target(f"under {limit:g}", lambda figure, _: figure < limit)
+
+
+@dataclass(frozen=True)
+class Row:
+    key: str
+    label: str
+    target: Target | None
+    decimals: int = 0
+    is_rate: bool = False
+
+
 ROWS = [
-    (f"writes per second, {IN_FLIGHT} in flight", 0, "ratio at least 5"),
-    ("median write, one client (ms)", 2, "ratio at most 1.5"),
-    ("longest gap when the leader is killed (ms)", 0, "under 100"),
-    (f"peak memory per node, {IN_FLIGHT} in flight (MB)", 0, "under 100"),
-    ("idle CPU per node (% of a core)", 1, "under 1"),
-    ("idle disk growth (bytes)", 0, "0"),
-    ("first start to ready (s)", 2, "under 8"),
+    Row("many", f"writes a second, {IN_FLIGHT} in flight", at_least(10), is_rate=True),
+    Row("scattered", "the same, to scattered keys", None, is_rate=True),
+    Row("few", "writes a second, 64 in flight", at_least(5), is_rate=True),
+    Row("apart", "the same, from 64 separate clients", at_least(1), is_rate=True),
+    Row("gateway", "the same, through the HTTP gateway", at_least(3), is_rate=True),
+    Row("reads", f"linearizable reads a second, {IN_FLIGHT} in flight", at_least(10), is_rate=True),
+    Row("large", "64 KiB writes a second, 16 in flight", at_least(1), is_rate=True),
+    Row(
+        "alone", "median write, one client (ms)", Target("ratio at most 1", lambda _, r: r <= 1), 2
+    ),
+    Row("killed", "longest gap, leader killed (ms)", under(50)),
+    Row("frozen", "longest gap, leader frozen (ms)", under(300)),
+    Row("memory", f"peak memory of a node, {IN_FLIGHT} in flight (MB)", under(100)),
+    Row("idle", "idle CPU of a node (% of a core)", under(1), 1),
+    Row("growth", "idle disk growth (bytes)", under(1)),
+]
+# These are beside Quorate's own figure for the first of those.
+OWN_ROWS = [
+    Row("dead", "one node dead", at_least(0.8)),
+    Row("laneless", "fast lane off", at_least(0.3)),
+    Row("seven", "seven nodes", at_least(0.5)),
 ]
 
 
-def table(quorate: Figures, etcd: Figures) -> str:
-    lines = [["", "Quorate", "etcd", "Ratio", "Target"], ["---", "---:", "---:", "---:", "---"]]
-    pairs = zip(asdict(quorate).values(), asdict(etcd).values(), strict=True)
-    for (label, decimals, target), (ours, theirs) in zip(ROWS, pairs, strict=True):
-        ratio = f"{ours / theirs:.2f}" if theirs else "-"
-        lines.append([label, f"{ours:,.{decimals}f}", f"{theirs:,.{decimals}f}", ratio, target])
-    return "\n".join("| {:<42} | {:>8} | {:>8} | {:>5} | {:<17} |".format(*row) for row in lines)
+def line(row: Row, ours: float, other: float) -> str:
+    ratio, verdict = ours / other if other else 0, ""
+    if row.target:
+        verdict = row.target.words + ("" if row.target.is_met(ours, ratio) else ": **missed**")
+    figures = f"{ours:,.{row.decimals}f} | {other:,.{row.decimals}f}"
+    return f"| {row.label} | {figures} | {f'{ratio:.2f}' if other else ''} | {verdict} |"
 
 
-def build(package: Path, profile: str) -> Path:
-    """Builds the package's program, and returns where cargo put it."""
-    command = ["cargo", "build", "--locked", "--profile", profile, "--bin", package.name]
-    messages = subprocess.check_output(
-        [*command, "--message-format=json-render-diagnostics"], cwd=package
-    )
-    programs = (json.loads(line).get("executable") for line in messages.splitlines())
-    return Path(next(filter(None, programs)))
+def print_tables(ours: Figures, etcd: Figures) -> None:
+    rule = "| --- | ---: | ---: | ---: | --- |"
+    print("| | Quorate | etcd | Ratio | Target |", rule, sep="\n")
+    for row in ROWS:
+        print(line(row, ours[row.key], etcd[row.key]))
+    print("\n| Writes a second | | Four, with no fault | Ratio | Target |", rule, sep="\n")
+    for row in OWN_ROWS:
+        print(line(row, ours[row.key], ours["many"]))
 
 
 def parse_options() -> argparse.Namespace:
@@ -276,45 +165,42 @@ def parse_options() -> argparse.Namespace:
     add = parser.add_argument
     add("--runs", type=int, default=3, help="of each system (default: 3)")
     add("--seconds", type=float, default=5, help="of each load (default: 5)")
-    add("--idle-seconds", type=float, default=10, help="to watch an idle cluster (default: 10)")
-    add("--profile", default="release", help="cargo's; use dev only to try the script")
-    add("--dir", type=Path, default=ROOT / "target", help="on the disk to use (default: target)")
-    add("--json", action="store_true", help="print every run's figures, and no table")
+    add("--plots", type=Path, default=SCRATCH, help="the folder for them (default: target)")
     options = parser.parse_args()
-    if min(options.runs, options.seconds, options.idle_seconds) <= 0:
-        parser.error("--runs, --seconds and --idle-seconds must be more than zero")
+    if options.runs < 1 or options.seconds < 1:
+        parser.error("--runs and --seconds must be at least 1")
     return options
 
 
 def main() -> None:
     options = parse_options()
-    if not shutil.which("etcd"):
-        raise BenchError("etcd is not on the PATH; on Debian, apt-get install etcd-server")
-    options.dir.mkdir(parents=True, exist_ok=True)
-    systems: dict[str, tuple[type[Cluster], Path]] = {
-        "quorate": (Quorate, build(ROOT / "crates" / "quorate", options.profile)),
-        "etcd": (Etcd, build(ROOT / "bench" / "etcd-load", options.profile)),
-    }
+    if missing := [name for name in ("etcd", "wrk", "gnuplot") if not shutil.which(name)]:
+        raise BenchError(f"{', '.join(missing)} must be on the PATH; see --help")
+    systems: dict[str, type[Cluster]] = {"Quorate": Quorate, "etcd": Etcd}
     runs: dict[str, list[Figures]] = {name: [] for name in systems}
-    for run in range(1, options.runs + 1):
-        for name, (kind, program) in systems.items():
-            runs[name].append(measure(kind, program, options))
-            print(f"run {run}, {name}: {runs[name][-1]}", file=sys.stderr)
-    if options.json:
-        print(json.dumps(runs, default=asdict))
-        return
+    for number in range(1, options.runs + 1):
+        for name, kind in systems.items():
+            runs[name].append(measure(kind, options.seconds))
+            print(f"run {number}, {name}: {json.dumps(runs[name][-1])}", file=sys.stderr)
+    ours, etcd = (
+        {key: statistics.median(it[key] for it in found) for key in found[0]}
+        for found in runs.values()
+    )
     version = subprocess.check_output(["etcd", "--version"], text=True).split()[2]
-    print(f"{os.cpu_count()} cores, etcd {version}, {options.profile} profile, ", end="")
-    print(f"median of {options.runs} x {options.seconds:g} s\n")
-    print(table(median(runs["quorate"]), median(runs["etcd"])))
+    print(
+        f"{os.cpu_count()} cores, etcd {version}, median of {options.runs} x {options.seconds:g} s\n"
+    )
+    print_tables(ours, etcd)
+    print(flush=True)
+    subprocess.check_call([quorate(), "bench", "floor", "--dir", SCRATCH])
+
+    ratios = {row.label: ours[row.key] / etcd[row.key] for row in ROWS if row.is_rate}
+    plots.draw_ratios(ratios, options.plots / "throughput.svg")
+    curves = {name: open_loop(kind, options.seconds) for name, kind in systems.items()}
+    print(f"open loop: {curves}", file=sys.stderr)
+    plots.draw_latency(curves, options.plots / "latency.svg")
+    print(f"\nthroughput.svg and latency.svg are in {options.plots}")
 
 
 if __name__ == "__main__":
-    # By unwinding, which stops the clusters and removes their data.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        main()
-    except (BenchError, OSError, subprocess.CalledProcessError) as error:
-        sys.exit(f"error: {error}")
-    except KeyboardInterrupt:
-        sys.exit("interrupted")
+    run(main)

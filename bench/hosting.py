@@ -15,16 +15,13 @@ import socket
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from functools import cache
+from collections.abc import Callable
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
 
-from compare import ROOT, BenchError, Quorate, build, data_bytes, free_ports
+from clusters import ROOT, BenchError, Quorate, data_bytes, free_ports, run_parts, running
 
 REDIS = ["redis-server", "--bind", "127.0.0.1", "--save", "", "--port"]
 RUNS = 3
@@ -41,10 +38,6 @@ class Hosting(Quorate):
         self.wait_until(lambda: is_open(port))
         return port
 
-    def ask(self, *words: str) -> Any:
-        command = [str(self.program), *words, "--json", "--config", str(self.dir)]
-        return json.loads(subprocess.check_output(command))
-
     def copies(self) -> list[dict[str, Any]]:
         self.wait_until(lambda: self.ask("service", "list")[0]["protected"])
         return list(self.ask("service", "list")[0]["copies"])
@@ -52,17 +45,6 @@ class Hosting(Quorate):
 
 class SevenNodes(Hosting):
     options = ("--byzantine", "2")
-
-
-@cache
-def program() -> Path:
-    return build(ROOT / "crates/quorate", "release")
-
-
-@contextmanager
-def fresh(kind: type[Hosting] = Hosting) -> Iterator[Hosting]:
-    with tempfile.TemporaryDirectory(dir=ROOT / "target") as folder, ExitStack() as stack:
-        yield kind(program(), Path(folder), stack)
 
 
 def is_open(port: int) -> bool:
@@ -101,7 +83,7 @@ def plain_redis(cluster: Hosting) -> int:
 
 
 def redis() -> None:
-    with fresh() as cluster:
+    with running(Hosting) as cluster:
         ports = {
             "voting": cluster.host("redis", [*REDIS, "{port}"]),
             "direct": plain_redis(cluster),
@@ -111,17 +93,13 @@ def redis() -> None:
             print(f"SETs a second, {name}: {runs}")
 
 
-def gateway_port(cluster: Hosting) -> int:
-    return int(cluster.ask("status")["nodes"][0]["address"].split(":")[1]) - 1
-
-
 def store_writer(cluster: Hosting) -> Callable[[], float]:
     put = b"PUT /v1/kv/k HTTP/1.1\r\nHost: localhost\r\nContent-Length: 1\r\n\r\nv"
-    return asker(gateway_port(cluster), put, b"\r\n\r\n")
+    return asker(cluster.port, put, b"\r\n\r\n")
 
 
 def lone() -> None:
-    with fresh() as cluster:
+    with running(Hosting) as cluster:
         askers = {
             "store write": store_writer(cluster),
             "voting SET": asker(cluster.host("redis", [*REDIS, "{port}"]), b"SET k v\r\n", b"\n"),
@@ -141,7 +119,7 @@ def corba() -> None:
     make = ["make", "-j2", "CXXFLAGS=-O2", f"BANK={ROOT}/examples/corba-bank"]
     subprocess.check_output(make, cwd=built)
     server = [str(built / "probe_server"), "-ORBendPoint"]
-    with fresh() as cluster:
+    with running(Hosting) as cluster:
         rest, direct = f'idl = ["{built}/probe.idl"]\nobjects.Probe = "Probe"', free_ports(1)
         cluster.serve("probe", [*server, f"giop:tcp:127.0.0.1:{direct}"])
         hosted = cluster.host("iiop", [*server, "giop:tcp:127.0.0.1:{port}"], rest)
@@ -169,7 +147,7 @@ def failover() -> None:
     for victim in ("copy", "node"):
         gaps = []
         for _ in range(RUNS):
-            with fresh() as cluster:
+            with running(Hosting) as cluster:
                 ask = asker(cluster.host("http", bank, rest), head + body, b"}")
                 primary, usual = cluster.copies()[0], statistics.median(ask() for _ in range(100))
                 pid = primary["pid"] if victim == "copy" else cluster.pids[primary["node"] - 1]
@@ -180,9 +158,9 @@ def failover() -> None:
 
 def repair() -> None:
     bank = [sys.executable, str(ROOT / "examples/bank/bank.py"), "--port", "{port}"]
-    with fresh() as cluster:
+    with running(Hosting) as cluster:
         cluster.host("http", bank, '[state]\nget = "GET /state"\nset = "PUT /state"')
-        stream = http.client.HTTPConnection("127.0.0.1", gateway_port(cluster))
+        stream = http.client.HTTPConnection("127.0.0.1", cluster.port)
         stream.request("GET", "/v1/events?follow&kind=exited,protected")
         events, taken = stream.getresponse(), []
         events.readline()
@@ -203,7 +181,7 @@ def idle() -> None:
         fields = Path(f"/proc/{pid}/stat").read_text().rsplit(")", 1)[1].split()
         return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
-    with fresh() as cluster:
+    with running(Hosting) as cluster:
         file = cluster.folder / "service.toml"
         for number in range(200):
             command = json.dumps([*REDIS, "{port}", "--hz", "1"])
@@ -219,7 +197,7 @@ def idle() -> None:
 
 
 def flat() -> None:
-    with fresh() as cluster:
+    with running(Hosting) as cluster:
         port = cluster.host("redis", [*REDIS, "{port}"])
         options = f"-p {port} -t set -c 64 -r 10000 -d 64 -n 125000 -q"
         for step in range(1, 9):
@@ -244,7 +222,7 @@ class Worker(BaseHTTPRequestHandler):
 
 
 def hedged() -> None:
-    with fresh(SevenNodes) as cluster:
+    with running(SevenNodes) as cluster:
         worker = [sys.executable, str(Path(__file__).resolve()), "--work", "{port}"]
         port = cluster.host("http", worker, 'style = "hedged"\ncopies = 7')
         for within, probability in ((100, 0.5), (100, 0.9), (150, 0.9), (200, 0.9)):
@@ -271,13 +249,7 @@ def hedged() -> None:
 def main() -> None:
     if sys.argv[1:2] == ["--work"]:
         ThreadingHTTPServer(("127.0.0.1", int(sys.argv[2])), Worker).serve_forever()
-    parts = {
-        part.__name__: part for part in (redis, lone, corba, failover, repair, idle, flat, hedged)
-    }
-    if not set(sys.argv[1:]) <= set(parts):
-        sys.exit(__doc__)
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    run_parts([redis, lone, corba, failover, repair, idle, flat, hedged])
 
 
 if __name__ == "__main__":

@@ -38,6 +38,7 @@ mod plan;
 pub mod planted;
 mod routing;
 mod safe;
+pub mod scale;
 mod theme;
 mod toolbox;
 mod trace;

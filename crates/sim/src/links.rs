@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, rc::Rc, time::Duration};
 
-use quorate_protocol::{Bundle, Instant, Members, NodeId, Now};
+use quorate_protocol::{Bundle, Instant, Members, NodeId, Now, codec};
 use quorate_replica::{
     ClientId,
     wire::{ToClient, ToNode},
@@ -89,15 +89,22 @@ impl World<'_> {
     }
 
     /// A message that is lost takes its link with it.
-    fn send_over(&mut self, link: ClientId, arrival: Event) {
+    fn send_over(&mut self, link: ClientId, host: Host, bytes: usize, arrival: Event) {
+        self.network.bytes += bytes as u64;
+        let distance = self.plan.spread.round_trip(NodeId(1), host.node) / 2;
         match self.network.delays(&self.plan, &mut self.rng)[0] {
-            Some(delay) => self.schedule(delay, arrival),
+            Some(delay) => self.schedule(distance + delay, arrival),
             None => self.schedule(10 * self.plan.latency, Event::Reconnect(link)),
         }
     }
 
     fn send_to_node(&mut self, link: ClientId, host: Host, message: Rc<ToNode>) {
-        self.send_over(link, Event::At(host, None, Input::Client(link, message)));
+        self.send_over(
+            link,
+            host,
+            codec::size(&message),
+            Event::At(host, None, Input::Client(link, message)),
+        );
     }
 
     pub(crate) fn reach_node(&mut self, link: ClientId, message: ToNode) -> Verdict {
@@ -119,7 +126,7 @@ impl World<'_> {
             self.checker.check_answer(host.node, answer)?;
         }
         let message = self.transmit(&message)?;
-        self.send_over(link, Event::ToUser(link, message));
+        self.send_over(link, host, codec::size(&message), Event::ToUser(link, message));
         Ok(())
     }
 

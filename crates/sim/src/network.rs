@@ -20,6 +20,8 @@ pub(crate) struct Network {
     pub(crate) cut: BTreeSet<(NodeId, NodeId)>,
     /// A script's choice of what else is lost.
     pub(crate) filter: Option<Filter>,
+    /// How much has been sent, on all links.
+    pub(crate) bytes: u64,
 }
 
 impl Network {

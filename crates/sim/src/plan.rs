@@ -15,6 +15,7 @@ use crate::{
     blow::Blow,
     exchange::Script,
     hosting::Programme,
+    scale::Spread,
     theme::{CYCLE, Theme},
 };
 
@@ -63,6 +64,8 @@ pub(crate) struct Plan {
     pub(crate) held_up: u32,
     /// The least that a message takes, besides its `latency`.
     pub(crate) distance: Duration,
+    /// It adds to that, by where the two ends are.
+    pub(crate) spread: Spread,
     /// The longest that a message, a sync and a checkpoint's write usually take.
     pub(crate) latency: Duration,
     pub(crate) sync: Duration,
@@ -111,6 +114,7 @@ impl Plan {
             duplicated: 0,
             held_up: 0,
             distance: Duration::ZERO,
+            spread: Spread::Together,
             latency: Duration::from_millis(1),
             sync: Duration::from_millis(2),
             job: Duration::from_millis(5),

@@ -58,7 +58,9 @@ impl World<'_> {
     }
 
     fn post(&mut self, from: NodeId, to: NodeId, message: &Rc<PeerMessage>, after: Duration) {
+        self.network.bytes += codec::size(message) as u64;
         if self.network.passes(from, to, message) {
+            let after = after + self.plan.spread.round_trip(from, to) / 2;
             for delay in self.network.delays(&self.plan, &mut self.rng).into_iter().flatten() {
                 self.slip(from, to, message, after + delay);
             }

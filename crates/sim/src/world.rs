@@ -96,7 +96,7 @@ impl<'a> World<'a> {
         let mut world = Self {
             members: dealing.members.clone(),
             rng: Rng::with_seed(!plan.seed),
-            network: Network { stormy: true, cut: BTreeSet::new(), filter: None },
+            network: Network { stormy: true, cut: BTreeSet::new(), filter: None, bytes: 0 },
             machines: BTreeMap::new(),
             spoiled_pages: BTreeSet::new(),
             adversaries: BTreeMap::new(),

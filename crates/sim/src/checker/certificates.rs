@@ -121,7 +121,7 @@ impl Certificates {
             format!("node {} signed, for job {job}, what the log had not decided", kit.notary.me())
         };
         let number = job ^ kit.notary.members().generation() << 40;
- self.drafts.get(&number).is_some_and(is_due).then_some(()).ok_or_else(undecided)
+        self.drafts.get(&number).is_some_and(is_due).then_some(()).ok_or_else(undecided)
     }
 
     /// A signed request runs once, however many nodes relay it.

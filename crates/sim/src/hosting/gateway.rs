@@ -256,7 +256,9 @@ impl Gateway {
         for (purpose, ending) in self.line.advance::<Hosting>(scene.now, scene.checker)? {
             let response = match ending.transpose() {
                 // The node to be drained may have been removed.
-                Err(it) if scene.plan.changes > 0 && it.message().contains("there is no node") => None,
+                Err(it) if scene.plan.changes > 0 && it.message().contains("there is no node") => {
+                    None
+                }
                 other => other.map_err(|refusal| format!("hosting refused: {refusal}"))?,
             };
             let Purpose::Numbered(number) = purpose else { continue };

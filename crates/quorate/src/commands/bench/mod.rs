@@ -1,23 +1,23 @@
 //! `quorate bench`.
 
+mod certificates;
 mod channels;
 mod failover;
+mod floor;
 mod load;
-
-use load::Load;
-use quorate_client::store::MAX_VALUE_BYTES;
+mod scale;
+mod store;
 
 use super::{Failure, connect::Connection, output};
 
 #[derive(Debug, clap::Args)]
-#[command(after_help = "It writes up to 1,000 keys for each client under quorate-bench/, and \
-                        leaves them there.")]
+#[command(after_help = "It writes its keys under quorate-bench/, and leaves them there.")]
 pub(crate) struct Args {
     #[command(subcommand)]
     other: Option<Other>,
 
     #[command(flatten)]
-    load: Load,
+    store: store::Args,
 
     /// Print JSON
     #[arg(long, global = true)]
@@ -29,32 +29,31 @@ pub(crate) struct Args {
 
 #[derive(Debug, clap::Subcommand)]
 enum Other {
+    /// Instead, have the authority issue certificates, which it then keeps
+    Certificates(certificates::Args),
     /// Instead, time the toolbox's four channels: on loopback, and in the simulator. It needs no cluster
     Channels(channels::Args),
     /// Instead, time how soon a standby replaces a publisher that has fallen silent
     Failover(failover::Args),
+    /// Instead, time what no write can do without: a sync, a signature and a round trip. It needs no cluster
+    Floor(floor::Args),
+    /// Instead, simulate 4 to 31 nodes, on a LAN and across three continents. It needs no cluster
+    Scale,
 }
 
-pub(crate) fn run(Args { other, load, json, connection }: Args) -> Result<(), Failure> {
+pub(crate) fn run(args: Args) -> Result<(), Failure> {
+    let Args { other, store, json, connection } = args;
     match other {
+        Some(Other::Certificates(args)) => args.run(&connection, json),
         Some(Other::Channels(args)) => args.run(json),
         Some(Other::Failover(args)) => args.run(&connection, json),
-        None => measure_writes(load, &connection, json),
+        Some(Other::Floor(args)) => args.run(json),
+        Some(Other::Scale) => scale::run(json),
+        None => store.run(&connection, json),
     }
 }
 
-fn measure_writes(load: Load, connection: &Connection, json: bool) -> Result<(), Failure> {
-    if load.size > MAX_VALUE_BYTES {
-        return Err(Failure::usage(format!("--size can be at most {MAX_VALUE_BYTES} bytes")));
-    }
-    let report = connection.run(async |client| {
-        let store = client.store();
-        let put = move |_, key, value| {
-            let store = store.clone();
-            async move { store.put(key, value).await.map(drop) }
-        };
-        Ok(load.run(put).await?)
-    })?;
-    output::report(json, &report, &report)?;
-    if report.ops == 0 { Err(Failure::new("no write succeeded in that time")) } else { Ok(()) }
+fn conclude(report: &load::Report, json: bool) -> Result<(), Failure> {
+    output::report(json, report, report)?;
+    if report.ops == 0 { Err(Failure::new("no call succeeded in that time")) } else { Ok(()) }
 }
