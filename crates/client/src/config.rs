@@ -119,6 +119,7 @@ impl Cluster {
             start.ok_or_else(|| ConfigError::new(path, "[cluster] is not its last table"))?;
         let text = Zeroizing::new(format!("{}\n{}", &text[..start], self.to_toml()));
         files::rewrite(path, &text)
+            .map(drop)
             .map_err(|error| ConfigError::new(path, format!("cannot write it: {error}")))
     }
 
@@ -172,16 +173,13 @@ impl ClientConfig {
 
         let file: ClientFile =
             files::read_toml(path, "the client.toml that `quorate init` or `quorate dev` wrote")?;
-        let (secret, _) = locking::load(&Zeroizing::new(file.credential.secret))
+        let secret = locking::load_key(file.credential.secret)
             .map_err(|cause| ConfigError::new(path, cause))?;
-        let secret = locking::store(&secret, None)
-            .parse()
-            .map_err(|_| ConfigError::new(path, "the secret is damaged"))?;
         Ok(Self { cluster: file.cluster, secret })
     }
 
-    pub fn to_toml(&self) -> Zeroizing<String> {
-        let secret = Zeroizing::new(hex::encode(self.secret.reveal()));
+    pub fn to_toml(&self, lock: Option<locking::Lock>) -> Zeroizing<String> {
+        let secret = locking::store(&*self.secret.reveal(), lock);
         Zeroizing::new(format!(
             "# Whoever can read this file can do anything that its credential allows.\n\
              format = {FORMAT}\n\n[credential]\nsecret = \"{}\"\n\n{}",

@@ -103,10 +103,12 @@ pub fn write_private(path: &Path, text: &(impl AsRef<[u8]> + ?Sized)) -> io::Res
 }
 
 /// Gives a file new text, and keeps its owner and its mode. Readers see the old or the new, whole.
-pub fn rewrite(path: &Path, text: &str) -> io::Result<()> {
+/// Returns the old file.
+pub fn rewrite(path: &Path, text: &str) -> io::Result<File> {
     let path = path.canonicalize()?;
     // The rename would go through even where the file is not ours to write.
-    let old = OpenOptions::new().write(true).open(&path)?.metadata()?;
+    let replaced = OpenOptions::new().write(true).open(&path)?;
+    let old = replaced.metadata()?;
     let draft =
         path.with_extension(format!("{:x}.new", getrandom::u64().map_err(io::Error::other)?));
     let write = || {
@@ -116,7 +118,15 @@ pub fn rewrite(path: &Path, text: &str) -> io::Result<()> {
         std::fs::rename(&draft, &path)?;
         path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
     };
-    write().inspect_err(|_| drop(std::fs::remove_file(&draft)))
+    write().inspect_err(|_| drop(std::fs::remove_file(&draft))).map(|()| replaced)
+}
+
+/// Overwrites a file whose place another has taken, which reaches the disk's old blocks on a file system
+/// that writes in place. The new one is in force, whatever becomes of this.
+pub fn erase_replaced(mut old: File) {
+    // Under another name it is somebody's copy, and not ours to destroy.
+    let length = old.metadata().ok().filter(|it| it.nlink() == 0).map_or(0, |it| it.len());
+    drop(old.write_all(&vec![0; length as usize]).and_then(|()| old.sync_data()));
 }
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 //! Argon2id (RFC 9106) turns the passphrase into a key pair of the cluster's own cipher, and a value is
 //! encrypted to that. So a node that goes on writing new shares needs only the public half.
 
-use std::{env, path::PathBuf, sync::OnceLock};
+use std::{env, path::PathBuf, str::FromStr, sync::OnceLock};
 
 use argon2::{Algorithm, Argon2, Params, Version};
 use quorate_crypto::{
@@ -112,6 +112,12 @@ fn load_with<'a>(
     Ok((secret, Some(Lock { salt: *salt, key: key.public() })))
 }
 
+/// The same for a key.
+pub fn load_key<K: FromStr>(text: String) -> Result<K, String> {
+    let (bytes, _) = load(&Zeroizing::new(text))?;
+    store(&bytes, None).parse().map_err(|_| "the secret is damaged".into())
+}
+
 /// Stores the `secret` of a client's file or of an offline key anew, and leaves the rest as it is.
 pub fn relock(path: &std::path::Path, lock: Option<Lock>) -> Result<(), files::ConfigError> {
     let (text, at) =
@@ -125,7 +131,9 @@ pub fn relock(path: &std::path::Path, lock: Option<Lock>) -> Result<(), files::C
         at("it has no `secret`; give a node's folder, a client.toml or an offline key".into())
     })?;
     let text = Zeroizing::new(text.replacen(&*old, &store(&load(&old).map_err(at)?.0, lock), 1));
-    files::rewrite(path, &text).map_err(|error| at(format!("cannot write it: {error}")))
+    files::rewrite(path, &text)
+        .map(files::erase_replaced)
+        .map_err(|error| at(format!("cannot write it: {error}")))
 }
 
 #[cfg(test)]

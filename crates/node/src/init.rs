@@ -156,7 +156,8 @@ impl NewCluster {
             public.iter().try_for_each(|(path, text)| write_public(path, text))?;
             // Last, so that a cluster which has this file is whole.
             let path = client_file(dir);
-            let written = folder::sync(dir).and_then(|()| write_private(&path, &*config.to_toml()));
+            let written =
+                folder::sync(dir).and_then(|()| write_private(&path, &*config.to_toml(None)));
             written.and_then(|()| folder::sync(dir)).doing("write it", &path)
         };
         write_all().inspect_err(|_| {
@@ -222,7 +223,7 @@ pub fn move_cluster(dir: &Path, addresses: &[String]) -> Result<(), NodeError> {
     for folder in folders.filter(|folder| folder.exists()) {
         folder::replace_file(&folder.join(CLUSTER_FILE), &text)?;
     }
-    folder::replace_file(&path, &*config.to_toml())
+    folder::replace_file(&path, &*config.to_toml(None))
 }
 
 pub(crate) fn parse_addresses(texts: &[String]) -> Result<BTreeMap<NodeId, Address>, NodeError> {

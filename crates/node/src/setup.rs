@@ -12,7 +12,7 @@ use std::{
 use quorate_client::{
     config::{Address, ClientConfig, Cluster},
     files::{self, FORMAT, Parsed, write_private},
-    locking::Lock,
+    locking::{self, Lock},
 };
 use quorate_crypto::{Digest, Entropy, PublicKey, SecretKey};
 use quorate_protocol::{Members, NodeId, NodeKeys, Quorums, codec, credential};
@@ -56,18 +56,19 @@ struct Card {
 struct DraftFile {
     #[serde(rename = "format")]
     _format: i64,
-    key: Parsed<SecretKey>,
-    operator_key: Parsed<SecretKey>,
+    key: String,
+    operator_key: String,
 }
 
 /// Makes the keys of a node and of its operator. Returns the card's file.
 pub fn make_keys(folder: &Path, address: &Address, operator: &str) -> Result<PathBuf, NodeError> {
     check_name(operator).map_err(NodeError::new)?;
+    let lock = Lock::if_asked().map_err(NodeError::new)?;
     folder::create_blank(folder)?;
     let [key, operator_key] =
         [(); 2].map(|()| SecretKey::generate(&mut Entropy::from_seed(random())));
     let [secret, operator_secret] =
-        [&key, &operator_key].map(|it| Zeroizing::new(hex::encode(it.reveal())));
+        [&key, &operator_key].map(|it| locking::store(&*it.reveal(), lock));
     let draft = Zeroizing::new(format!(
         "# Secret.\nformat = {FORMAT}\nkey = \"{}\"\noperator_key = \"{}\"\n",
         *secret, *operator_secret
@@ -160,7 +161,8 @@ pub fn assemble(
     let identity = Digest::of("quorate/1 cards", &codec::encode(&(&cards, quorums, approvals)));
     let (members, shares) =
         Members::provisional(identity, &Vec::from_iter(cards.iter().map(|it| it.keys[0])), quorums);
-    let (key, secret) = (draft.key.0, draft.operator_key.0);
+    let load = |text| locking::load_key(text).map_err(|cause| NodeError::at(&draft_file, cause));
+    let (key, secret): (SecretKey, SecretKey) = (load(draft.key)?, load(draft.operator_key)?);
     let own = [key.public(), credential(&key).public(), secret.public()];
     let index = cards.iter().position(|it| it.keys == own);
     let index = index.ok_or_else(|| {
@@ -182,7 +184,7 @@ pub fn assemble(
     let config = ClientConfig { cluster: Cluster { members, addresses, dev: false }, secret };
     let keyring = Keyring::dealt(NodeKeys { id: node, key, coin, cipher });
     write_node(folder, &config.cluster, &genesis, &keyring, &keys_file::text(&keyring, lock))?;
-    let written = write_private(&client_file(folder), &*config.to_toml());
+    let written = write_private(&client_file(folder), &*config.to_toml(lock));
     written
         .and_then(|()| replace_and_erase(&draft_file, &[]))
         .and_then(|()| fs::remove_file(&draft_file))

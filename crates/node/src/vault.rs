@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, OpenOptions},
-    io::{self, ErrorKind, Write},
+    io::{self, ErrorKind},
     path::{Path, PathBuf},
 };
 
@@ -124,7 +124,7 @@ impl Vault for FileVault {
     }
 
     fn exports(&self) -> bool {
-        self.exporter.is_some()
+        self.exporter.as_ref().is_some_and(Exporter::is_current)
     }
 
     fn random(&self) -> [u8; 32] {
@@ -132,21 +132,13 @@ impl Vault for FileVault {
     }
 }
 
-/// Durably. The old contents are then overwritten, which reaches the disk's old blocks on a file
-/// system that writes in place.
+/// Durably.
 pub(crate) fn replace_and_erase(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let (draft, old) = (path.with_extension("new"), OpenOptions::new().write(true).open(path));
     folder::remove_if_there(&draft)?;
     files::write_private(&draft, bytes)?;
     fs::rename(&draft, path)?;
     path.parent().map_or(Ok(()), folder::sync)?;
-    let erase = |mut old: fs::File| {
-        use std::os::unix::fs::MetadataExt;
-        // Under another name it is somebody's copy, and not ours to destroy.
-        let length = old.metadata().map(|it| if it.nlink() == 0 { it.len() } else { 0 })?;
-        old.write_all(&vec![0; length as usize]).and_then(|()| old.sync_data())
-    };
-    // The new one is in force, whatever becomes of this.
-    drop(old.and_then(erase));
+    old.into_iter().for_each(files::erase_replaced);
     Ok(())
 }

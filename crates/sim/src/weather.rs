@@ -86,7 +86,9 @@ impl World<'_> {
         // States can be compared only once nothing makes new blocks.
         self.hostile_client.iter_mut().for_each(|hostile| hostile.is_idle = true);
         self.plan.hostile_timers = None;
-        self.await_end(deadline, Self::odd_state)?;
+        // A refresh that nobody asks for comes only after a rest.
+        self.await_end((deadline.0 + CALM, deadline.1), Self::unsound_keyring)?;
+        self.await_end((deadline.0 + CALM, deadline.1), Self::odd_state)?;
         self.checker.counts.states_compared += self.honest_statuses().skip(1).count() as u64;
         self.audit_authority()?;
         self.audit_keys()?;

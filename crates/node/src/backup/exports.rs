@@ -4,12 +4,13 @@ use std::{
     collections::BTreeMap,
     fs, io,
     path::{Path, PathBuf},
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
     time::Duration,
 };
 
 use quorate_client::{
     files::{self, FORMAT, Parsed},
-    locking,
+    locking::{self, Lock},
 };
 use quorate_crypto::{
     Digest, cipher,
@@ -19,10 +20,12 @@ use quorate_crypto::{
 use quorate_protocol::{Members, NodeId, codec};
 use quorate_replica::cluster::{Keyring, Lineage, Succession};
 use serde::Deserialize;
+use tokio::{sync::watch, time::sleep};
 use zeroize::Zeroizing;
 
 use crate::{
     NodeError,
+    driver::Standing,
     error::Doing,
     folder::{self, EXPORTS_FOLDER},
     vault::replace_and_erase,
@@ -33,14 +36,16 @@ use crate::{
 const KEPT: (u64, Duration) = (2, Duration::from_secs(24 * 3600));
 /// A day's worth, at one a minute.
 const MOST_KEPT: u64 = 1440;
+const SWEEP_GAP: Duration = Duration::from_secs(600);
 
 /// Writes a new offline key. Returns its public half.
 pub fn make_offline_key(path: &Path) -> Result<Verifier, NodeError> {
+    let lock = Lock::if_asked().map_err(NodeError::new)?;
     let secret = Secret::generate(&mut locking::entropy());
     let text = Zeroizing::new(format!(
         "# Keep this away from every node. Its public half is {}\nformat = {FORMAT}\nsecret = \"{}\"\n",
         secret.public(),
-        *locking::store(&*secret.reveal(), None)
+        *locking::store(&*secret.reveal(), lock)
     ));
     files::write_private(path, &*text).doing("create it", path).map(|()| secret.public())
 }
@@ -52,9 +57,7 @@ pub(super) fn read_offline_key(path: &Path) -> Result<Secret, NodeError> {
     }
 
     let file: KeyFile = files::read_toml(path, "a key from `quorate keys offline`")?;
-    let (bytes, _) =
-        locking::load(&Zeroizing::new(file.secret)).map_err(|cause| NodeError::at(path, cause))?;
-    locking::store(&bytes, None).parse().map_err(|_| NodeError::at(path, "the secret is damaged"))
+    locking::load_key(file.secret).map_err(|cause| NodeError::at(path, cause))
 }
 
 fn label(cluster: Digest, node: NodeId, generation: u64) -> Vec<u8> {
@@ -66,11 +69,22 @@ pub(crate) struct Exporter {
     folder: PathBuf,
     cluster: Digest,
     key: Verifier,
+    /// The last export was written, and had shares in it.
+    is_current: AtomicBool,
 }
 
 impl Exporter {
     pub(crate) fn new(folder: &Path, members: &Members, key: Verifier) -> Self {
-        Self { folder: folder.join(EXPORTS_FOLDER), cluster: members.cluster(), key }
+        Self {
+            folder: folder.join(EXPORTS_FOLDER),
+            cluster: members.cluster(),
+            key,
+            is_current: false.into(),
+        }
+    }
+
+    pub(crate) fn is_current(&self) -> bool {
+        self.is_current.load(Relaxed)
     }
 
     /// The shares are of the lineage's last generation. A node that cannot export them still serves.
@@ -82,7 +96,7 @@ impl Exporter {
 
     fn write(&self, keyring: &Keyring, generation: u64) -> io::Result<()> {
         let (Self { cluster, key, .. }, node) = (self, keyring.id);
-        let start = format!("node-{node}-generation-");
+        self.is_current.store(false, Relaxed);
         folder::ensure_folder(&self.folder)?;
         if let Some(shares) = keyring.shares.as_ref().filter(|it| !it.rsa.is_empty()) {
             let shares = Zeroizing::new(codec::encode(&shares.rsa));
@@ -98,26 +112,51 @@ impl Exporter {
                 "format = {FORMAT}\ncluster = \"{cluster}\"\nnode = {node}\ngeneration = {generation}\nkey = \"{key}\"\nshares = \"{shares}\"\n"
             );
             replace_and_erase(
-                &self.folder.join(format!("{start}{generation}.toml")),
+                &self.folder.join(format!("{}{generation}.toml", name_start(node))),
                 text.as_bytes(),
             )?;
+            self.is_current.store(true, Relaxed);
         }
-        for entry in fs::read_dir(&self.folder)? {
-            let path = entry?.path();
-            let number = path
-                .file_stem()
-                .and_then(|it| it.to_str()?.strip_prefix(&start)?.parse::<u64>().ok());
-            let is_old = || {
-                path.metadata()
-                    .and_then(|it| it.modified())
-                    .is_ok_and(|it| it.elapsed().is_ok_and(|it| it > KEPT.1))
-            };
-            let behind = number.map_or(0, |it| generation.saturating_sub(it));
-            if behind >= MOST_KEPT || behind >= KEPT.0 && is_old() {
-                replace_and_erase(&path, &[]).and_then(|()| fs::remove_file(&path))?;
-            }
+        sweep(&self.folder, node, generation)
+    }
+}
+
+fn name_start(node: NodeId) -> String {
+    format!("node-{node}-generation-")
+}
+
+/// Erases the exports that are no longer kept.
+fn sweep(folder: &Path, node: NodeId, generation: u64) -> io::Result<()> {
+    for entry in fs::read_dir(folder)? {
+        let path = entry?.path();
+        let stem = path.file_stem().and_then(|it| it.to_str());
+        let number = stem.and_then(|it| it.strip_prefix(&name_start(node))?.parse::<u64>().ok());
+        let age =
+            path.metadata().and_then(|it| it.modified()).ok().and_then(|it| it.elapsed().ok());
+        let behind = number.map_or(0, |it| generation.saturating_sub(it));
+        if behind >= MOST_KEPT || behind >= KEPT.0 && age > Some(KEPT.1) {
+            replace_and_erase(&path, &[]).and_then(|()| fs::remove_file(&path))?;
         }
-        Ok(())
+    }
+    Ok(())
+}
+
+/// An export comes of age whether or not there is a newer one to write. A node that has been removed
+/// hears of no more generations, and keeps none for longer than the day.
+pub(crate) async fn keep_sweeping(folder: &Path, standing: watch::Receiver<Standing>) {
+    let folder = folder.join(EXPORTS_FOLDER);
+    loop {
+        let (node, generation) = {
+            let standing = standing.borrow();
+            let (node, members) = (standing.keyring.id, &standing.cluster.members);
+            (node, members.generation() + members.get(node).map_or(KEPT.0, |_| 0))
+        };
+        if let Err(error) = sweep(&folder, node, generation)
+            && error.kind() != io::ErrorKind::NotFound
+        {
+            tracing::warn!("{}: cannot erase old exports: {error}", folder.display());
+        }
+        sleep(SWEEP_GAP).await;
     }
 }
 

@@ -9,7 +9,7 @@ use std::{
 use quorate_client::{
     config::{ClientConfig, Cluster},
     files::write_private,
-    locking,
+    locking::{self, Lock},
 };
 use quorate_crypto::rsa;
 use quorate_protocol::{Dealing, Members, Quorums};
@@ -158,6 +158,7 @@ fn write_folders(
     scratch: &Scratch,
     progress: &dyn Fn(Progress),
 ) -> Result<(), NodeError> {
+    let lock = Lock::if_asked().map_err(NodeError::new)?;
     let draft = tempfile::Builder::new()
         .prefix(".quorate-")
         .tempdir_in(parent(dir))
@@ -170,11 +171,11 @@ fn write_folders(
             &node_folder(&made, keyring.id.0),
             &config.cluster,
             founding,
-            keyring,
+            (keyring, lock),
             scratch,
         )?;
     }
-    write_private(&client_file(&made), &*config.to_toml())
+    write_private(&client_file(&made), &*config.to_toml(lock))
         .and_then(|()| {
             write_private(&made.join(CLUSTER_FILE), &folder::cluster_text(&config.cluster))
         })
@@ -188,11 +189,11 @@ fn write_restored(
     folder: &Path,
     cluster: &Cluster,
     founding: &Succession,
-    keyring: &Keyring,
+    (keyring, lock): (&Keyring, Option<Lock>),
     scratch: &Scratch,
 ) -> Result<(), NodeError> {
     folder::create_private(folder).doing("create it", folder)?;
-    let text = keys_file::text(keyring, None);
+    let text = keys_file::text(keyring, lock);
     write_node_with(
         folder,
         cluster,
@@ -202,5 +203,7 @@ fn write_restored(
     )?;
     let mut lineage = Lineage::default();
     lineage.push(founding.clone());
-    FileVault::plain(folder).write(keyring, &lineage).doing("write its keys", folder)
+    FileVault { lock, ..FileVault::plain(folder) }
+        .write(keyring, &lineage)
+        .doing("write its keys", folder)
 }

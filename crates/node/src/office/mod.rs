@@ -23,6 +23,7 @@ use quorate_services::{exchange::Arbiter, groups::Groups, hosting::Hosting};
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::{
+    backup::exports::keep_sweeping,
     ca::Branch,
     driver::{Clock, Input, Standing, StopOnExit},
     hosting::{Doorman, Host},
@@ -127,14 +128,21 @@ impl Office {
         let _inside = runtime.enter();
         let (client, groups) =
             (Client::connect(own_config(&standing.borrow(), bound)), window(Groups::NAME));
-        let (host, doorman) =
-            Host::new(me, folder, standing.clone(), clock, window(Hosting::NAME), client.clone());
+        let (host, doorman) = Host::new(
+            me,
+            folder.clone(),
+            standing.clone(),
+            clock,
+            window(Hosting::NAME),
+            client.clone(),
+        );
         let (for_authority, for_arbiter) = (window(Authority::NAME), window(Arbiter::NAME));
         let (stop, stopped) = oneshot::channel();
         let work = move || async move {
             tokio::select! {
                 _ = stopped => {}
                 () = keep_in_step(client.clone(), groups.clone(), standing.clone()) => {}
+                () = keep_sweeping(&folder, standing.clone()) => {}
                 () = lookout::run(clock, groups, client.clone()) => {}
                 () = authority.run(standing.clone(), lies, for_authority, client.clone()) => {}
                 () = arbiter::run(standing, lies, for_arbiter, client) => {}

@@ -153,12 +153,13 @@ impl Source {
 /// Why the RSA keys could not be restored, if so.
 pub(super) async fn lack_of_exports(client: &Client) -> Result<Option<String>, Failure> {
     let (overview, nodes) = (admin::overview(client).await?, client.status().await?.nodes);
+    let lacks = |node| overview.lacking.contains(&quorate_protocol::NodeId(node));
     let (needed, count) = (
         overview.roll.members.quorums().witnesses(),
-        nodes.iter().filter(|it| it.exports_shares).count(),
+        nodes.iter().filter(|it| it.exports_shares && !lacks(it.id)).count(),
     );
     Ok((!overview.keys.is_empty() && count < needed).then(|| {
-        format!("{count} nodes export their key shares, and restoring the RSA keys takes {needed}; see `export_key` in docs/backup.md")
+        format!("{count} nodes have exported their present key shares, and restoring the RSA keys takes {needed}; see `export_key` in docs/backup.md, and if a node lacks a share run `quorate keys refresh`")
     }))
 }
 
@@ -169,11 +170,14 @@ pub(crate) fn run(Args { command, common }: Args) -> Result<(), Failure> {
             Bar::during(|progress| backup::salvage(&dir, &file, progress))?
         }
         Command::Create { file } => common.connection.run(async |client| {
-            lack_of_exports(client)
-                .await?
-                .inspect(|it| output::note(format_args!("warning: {it}")));
             let bar = Bar::new();
-            backup::fetch(client, &file, &|it| bar.show(it)).await.map_err(Failure::new)
+            let heading =
+                backup::fetch(client, &file, &|it| bar.show(it)).await.map_err(Failure::new)?;
+            drop(bar);
+            // The backup stands, even if the cluster can no longer be asked.
+            let lack = lack_of_exports(client).await.unwrap_or_else(|it| Some(it.to_string()));
+            lack.inspect(|it| output::note(format_args!("warning: {it}")));
+            Ok(heading)
         })?,
     };
     let (checkpoint, generation) = (heading.stable.checkpoint, heading.members.generation());

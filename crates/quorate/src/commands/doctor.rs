@@ -9,10 +9,11 @@ use std::{
 };
 
 use quorate_client::{
-    Client,
+    Client, Error,
     config::Cluster,
     link::{Dialler, LinkError, enquire, enquirer},
 };
+use quorate_replica::cluster::{self, Request};
 use serde::Serialize;
 
 use super::{Failure, admin, backup::lack_of_exports, manager::Common, output, process};
@@ -70,7 +71,7 @@ pub(crate) fn run(Args { dir, common }: Args) -> Result<(), Failure> {
             let checked = check_cluster(&common.connection.open()?).await;
             findings.extend(
                 checked
-                    .unwrap_or_else(|it| vec![finding(Grade::Failure, "version", it.to_string())]),
+                    .unwrap_or_else(|it| vec![finding(Grade::Failure, "cluster", it.to_string())]),
             );
         }
         Ok(())
@@ -187,6 +188,12 @@ async fn check_links(mut cluster: Cluster) -> Vec<Finding> {
 }
 
 async fn check_cluster(client: &Client) -> Result<Vec<Finding>, Failure> {
+    if let Err(Error::Refused(refusal)) = client.call::<cluster::Cluster>(&Request::Overview).await
+    {
+        let detail =
+            format!("{refusal}, so versions and exports are not checked; that takes --observe");
+        return Ok(vec![finding(Grade::Warning, "cluster", detail)]);
+    }
     let (overview, nodes) = (admin::overview(client).await?, client.status().await?.nodes);
     let releases: BTreeSet<_> = nodes
         .iter()

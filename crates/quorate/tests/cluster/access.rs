@@ -38,6 +38,7 @@ fn a_credential_does_what_its_rights_allow_and_nothing_else_until_it_ends() {
     ] {
         app(refused).fails(1, FORBIDDEN);
     }
+    assert!(app("doctor").ok().contains("warning  cluster"));
     let (own, other) = (app("lease grant 1h").ok(), cluster.run("lease grant 1h").ok());
     app(&format!("lease revoke {other}")).fails(1, "another caller's");
     app(&format!("kv put app/b 1 --lease {other}")).fails(1, "another caller's");
@@ -113,4 +114,21 @@ fn no_administrator_alone_changes_members_policies_or_administrators() {
     let names = cluster.run("credential list --config fourth.toml").ok();
     assert!(names.contains("fourth") && !names.contains("third"), "{names}");
     assert!(fs::read_to_string(cluster.path("fourth.toml")).unwrap().contains("generation = 1"));
+}
+
+#[test]
+fn a_proposal_is_judged_by_how_things_stand_when_it_is_approved() {
+    let mut cluster = Cluster::start();
+    cluster.run("credential add second --admin --out second.toml").ok();
+    cluster.run("policy --approvals 2").ok();
+    cluster.run("policy --refresh-every 30d").fails(1, "proposal 1");
+    cluster.run("policy --remove-faulty yes").fails(1, "proposal 2");
+    cluster.run("member tolerate --byzantine 0").fails(1, "proposal 3");
+    cluster.run("member wait").fails(1, "proposal 3, to survive 0 Byzantine, is still to be");
+    cluster.kill(&[4]);
+    let approve = |number| cluster.run(&format!("proposal approve {number} --config second.toml"));
+    approve(1).ok();
+    approve(2).fails(1, "no open proposal");
+    approve(3).fails(1, "would lose the quorum");
+    assert!(cluster.run("policy --json").json()["refresh_ms"].is_number());
 }

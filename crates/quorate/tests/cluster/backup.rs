@@ -108,6 +108,28 @@ fn after_several_refreshes_every_node_is_destroyed_and_all_comes_back() {
 }
 
 #[test]
+fn a_backup_warns_when_an_exporter_missed_its_generation() {
+    let mut cluster = Cluster::start();
+    [3, 4].into_iter().for_each(|node| export_to_new_key(&mut cluster, node));
+    assert!(!cluster.run("backup create first").stderr.contains("warning"));
+    cluster.run("keys refresh").ok();
+    cluster.kill(&[4]);
+    cluster.run("keys refresh").ok();
+    let first = cluster.path(export(4, 0));
+    fs::File::open(&first).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
+    // Without its folder, node 3 can export nothing more.
+    fs::remove_dir_all(cluster.path(".quorate/node-3/exports")).unwrap();
+    fs::write(cluster.path(".quorate/node-3/exports"), "").unwrap();
+    cluster.run("keys refresh").ok();
+    cluster.restart(&[4]);
+    cluster.run("status --up").ok();
+    assert!(
+        cluster.run("backup create second").stderr.contains("nodes have exported their present")
+    );
+    wait_until("the old export is erased", || !first.exists());
+}
+
+#[test]
 fn with_the_quorum_lost_for_good_a_survivors_log_is_salvaged() {
     let mut cluster = Cluster::start();
     [3, 4].into_iter().for_each(|node| export_to_new_key(&mut cluster, node));

@@ -5,7 +5,7 @@ use std::time::Duration;
 use quorate_crypto::PublicKey;
 use quorate_protocol::{Timestamp, codec};
 
-use super::{Alarm, Policy, changes::is_unused, code, impossible, register::Register};
+use super::{Alarm, Policy, changes::is_unused, code, impossible, proposals, register::Register};
 use crate::{Context, Credential, Grant, Refusal, Rights, Role, View};
 
 const MAX_CREDENTIALS: usize = 1024;
@@ -60,6 +60,7 @@ pub(super) fn set_policy(context: &mut Context<'_>, policy: Policy) -> Result<()
         let removal = if removes_faulty { "unasked" } else { "only when approved" };
         format!("take {approvals} approvals, refresh shares {refresh}, and remove faulty nodes {removal}")
     })?;
+    proposals::close_policies(context);
     Register::edit(context, |_, register| {
         register.policy = policy;
         Ok(())

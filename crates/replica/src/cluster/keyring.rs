@@ -25,7 +25,7 @@ pub trait Vault: fmt::Debug + Send + Sync {
     /// Fresh each time. From a seed in memory, a thief could work out keys that are erased or to come.
     fn random(&self) -> [u8; 32];
 
-    /// Whether the shares are also written out for a restore.
+    /// Whether the present shares have also been written out for a restore.
     fn exports(&self) -> bool {
         false
     }
@@ -127,6 +127,12 @@ impl Keyring {
             pending: pending.map(|it| Pending { shares: None, ..it }),
             ..self.clone()
         }
+    }
+
+    /// Whether it keeps the secrets of a round that began before this generation. They would open
+    /// that round's dealings in the log.
+    pub fn has_round_before(&self, generation: u64) -> bool {
+        self.pending.as_ref().is_some_and(|it| it.generation < generation)
     }
 
     pub fn notary(&self, members: &Members) -> Notary {

@@ -111,6 +111,9 @@ impl Service for Cluster {
                 access::revoke(context, &name, after_ms).map(done)?
             }
             (Request::Proposals, _) => Response::Proposals(proposals::list(context)),
+            (Request::ProposedChange(number), _) => {
+                Response::Change(proposals::change(context, number))
+            }
             (Request::Withdraw(number), _) => proposals::withdraw(context, number).map(done)?,
             (Request::Checkpoint, _) => {
                 *context.wants_checkpoint = true;

@@ -200,3 +200,22 @@ pub(crate) fn close(context: &mut Context<'_>, number: u64) {
 pub(crate) fn close_all(context: &mut Context<'_>) {
     stored(context).into_iter().for_each(|(number, _)| close(context, number));
 }
+
+/// None if it is for another service.
+fn request(context: &Context<'_>, number: u64) -> Option<Request> {
+    let proposed: Proposed = context.load(row::numbered(row::PROPOSED, number)).ok()??;
+    codec::decode(&proposed.payload).ok().filter(|_| proposed.service == NAME)
+}
+
+pub(super) fn change(context: &Context<'_>, number: u64) -> Option<Change> {
+    if let Request::Change(change) = request(context, number)? { Some(change) } else { None }
+}
+
+/// Each is a whole policy, made from the one that has just been replaced, and would undo what changed.
+pub(super) fn close_policies(context: &mut Context<'_>) {
+    for (number, _) in stored(context) {
+        if matches!(request(context, number), Some(Request::SetPolicy(_))) {
+            close(context, number);
+        }
+    }
+}

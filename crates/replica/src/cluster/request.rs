@@ -46,6 +46,8 @@ pub enum Request {
     /// Makes one at this position, for a backup.
     Checkpoint,
     Tell(Word),
+    /// The change of members that a proposal is for.
+    ProposedChange(u64),
 }
 
 /// The default only refreshes the shares.
@@ -106,6 +108,8 @@ pub enum Response {
         missing: usize,
     },
     Position(u64),
+    /// None if the proposal is for something else, or is not open.
+    Change(Option<Change>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

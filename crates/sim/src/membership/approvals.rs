@@ -1,5 +1,5 @@
 //! Changes that take two administrators. The operator proposes each and tries to approve it alone, and
-//! only then is the other administrator told of it.
+//! only then is the other administrator told of it. The operator also tries to change the policy back.
 
 use std::{cell::Cell, rc::Rc};
 
@@ -45,8 +45,8 @@ impl Motion {
             (Some(Ok(Response::Overview(it))), _) if it.policy.approvals == 1 => {
                 Some(Request::SetPolicy(Policy { approvals: 2, ..it.policy }))
             }
-            (Some(Err(refusal)), _) if refusal.code() == Refusal::PROPOSED => {
-                Some(Request::Proposals)
+            (Some(Err(refusal)), stage) if refusal.code() == Refusal::PROPOSED => {
+                Some(if stage == Stage::Idle { Request::Proposals } else { Request::Overview })
             }
             (Some(Ok(Response::Proposals(all))), _) => {
                 let summary = change.map(Change::describe).unwrap_or_default();
@@ -58,7 +58,10 @@ impl Motion {
             }
             (Some(Ok(Response::Approved { missing: 1 })), Stage::Found(number)) => {
                 self.0.set(Stage::Open(number));
-                Some(Request::Overview)
+                Some(Request::SetPolicy(Policy::default()))
+            }
+            (Some(Ok(Response::Done)), Stage::Open(_) | Stage::Carried) => {
+                return Err("one administrator has done away with approvals".into());
             }
             (Some(Ok(Response::Approved { .. } | Response::Begun(_))), _)
                 if change != Some(&Change::default()) =>

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use quorate_crypto::rsa;
 use quorate_protocol::{Members, NodeId, codec};
-use quorate_replica::{Service, cluster::Keyring};
+use quorate_replica::{Replica, Service, cluster::Keyring};
 use quorate_services::exchange::{self, Arbiter};
 
 use crate::{
@@ -63,26 +63,45 @@ impl World<'_> {
             .ok_or_else(few)
     }
 
-    /// The honest members still sign under the first RSA key, with nobody's help.
+    /// As the first honest member has it now.
+    fn rsa_key(&self) -> Option<rsa::PublicKey> {
+        let row = exchange::endowment(&self.membership.as_ref()?.key).key;
+        let read = |replica: &Replica| replica.look(Arbiter::NAME, |view| view.get(&row))?;
+        codec::decode(&self.honest_replicas().find_map(|it| read(it.1))?).ok()
+    }
+
+    /// An honest member that is up, and lacks its RSA share or keeps the secrets of a round that is over.
+    pub(crate) fn unsound_keyring(&self) -> Option<String> {
+        let key = self.membership.as_ref().map(|_| self.rsa_key())?;
+        self.honest_statuses().find_map(|(node, _)| {
+            let keyring = self.keyring(node);
+            if keyring.has_round_before(self.checker.members().generation()) {
+                return Some(format!("node {node} can still open an old round's dealings"));
+            }
+            let share = keyring.shares.as_ref().zip(key.as_ref()).and_then(|(own, it)| own.of(it));
+            share.is_none().then(|| format!("node {node} has no share of the RSA key"))
+        })
+    }
+
+    /// Each honest member still signs under the first RSA key, with the help of no traitor.
     pub(crate) fn audit_keys(&self) -> Verdict {
         let Some(first) = self.membership.as_ref().map(|it| &it.key) else { return Ok(()) };
-        let (row, digest) = (exchange::endowment(first).key, [7; 32]);
-        let key = self
-            .honest_replicas()
-            .find_map(|it| it.1.look(Arbiter::NAME, |view| view.get(&row))?);
-        let key: rsa::PublicKey =
-            key.and_then(|it| codec::decode(&it).ok()).ok_or("the RSA key is gone")?;
-        let honest = self.checker.members().ids().filter(|it| !self.plan.traitors.contains_key(it));
+        let (key, digest) = (self.rsa_key().ok_or("the RSA key is gone")?, [7; 32]);
         let sign =
             |node: NodeId| Some((node.0, self.keyring(node).shares?.of(&key)?.sign(&key, &digest)));
-        let shares: BTreeMap<_, _> = honest.filter_map(sign).take(key.threshold()).collect();
+        let all = Vec::from_iter(self.honest_statuses().filter_map(|it| sign(it.0)));
         // The checker's own arithmetic is for small keys. Under a large one, exchanges verify the rulings.
         let is_large = !self.plan.exchanges.is_empty() && key.modulus() == first.modulus();
-        let signs = key
-            .combine(&digest, &shares)
-            .is_some_and(|it| is_large || x509::verifies(first.modulus(), &digest, &it));
-        signs
-            .then_some(())
-            .ok_or_else(|| format!("the RSA shares of nodes {:?} sign nothing", shares.keys()))
+        for start in (0..all.len().max(1)).step_by(key.threshold()) {
+            let shares =
+                BTreeMap::from_iter(all.iter().cycle().skip(start).take(key.threshold()).cloned());
+            let signature = key.combine(&digest, &shares);
+            if !signature
+                .is_some_and(|it| is_large || x509::verifies(first.modulus(), &digest, &it))
+            {
+                return Err(format!("the RSA shares of nodes {:?} sign nothing", shares.keys()));
+            }
+        }
+        Ok(())
     }
 }

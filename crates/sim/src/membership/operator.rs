@@ -15,6 +15,7 @@ use super::{
     ceremony::Ceremony,
 };
 use crate::{
+    blow::Blow,
     checker::{Checker, Verdict},
     line::{FOR_EVER, Line, Purpose},
     parties::{Guest, Scene},
@@ -196,8 +197,10 @@ impl Operator {
         }
         if let Some((change, before)) = self.awaited.take() {
             // A clock that is hours ahead may end a round before its time.
-            if failure.is_none() {
-                check_outcome(&change, &before, &roll.members)?;
+            match failure {
+                None => check_outcome(&change, &before, &roll.members)?,
+                Some(_) if checker.counts.faults.contains_key(Blow::JumpClock.name()) => {}
+                Some(failure) => return Err(format!("with all clocks right, it {failure}")),
             }
             self.done += 1;
         }

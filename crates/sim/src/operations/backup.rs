@@ -148,10 +148,14 @@ impl World<'_> {
         let estate = Estate::open(archive.storage.clone(), archive.checkpoint, old, services);
         let export =
             |node: NodeId| (node, self.machines[&node.into()].safe.open().exported.clone());
-        let exported: Exported = old.ids().map(export).collect();
+        let mut exports = Vec::from_iter(old.ids().map(export));
+        self.rng.shuffle(&mut exports);
         let mut keyrings = Vec::from_iter(dealing.keys.iter().cloned().map(Keyring::dealt));
         let (mut rsa, entropy) = (BTreeMap::new(), &mut Entropy::from_seed([1; 32]));
         for (name, key) in estate.rsa_keys() {
+            // No more operators come than it takes.
+            let holders = exports.iter().filter(|it| it.1.contains_key(&key.sharing()));
+            let exported: Exported = holders.take(key.threshold()).cloned().collect();
             let passed = backup::pass_on(&key, &exported, &dealing.members, &mut keyrings, entropy);
             rsa.insert(name, passed.map_err(|why| format!("a key is not restored: {why:?}"))?);
         }

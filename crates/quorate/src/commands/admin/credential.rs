@@ -10,7 +10,7 @@ use quorate_client::{
     Error,
     config::{ClientConfig, Cluster},
     files::{Span, write_private},
-    locking,
+    locking::{self, Lock},
 };
 use quorate_crypto::{PublicKey, SecretKey};
 use quorate_gateway::TOKEN_PREFIX;
@@ -161,7 +161,7 @@ pub(crate) fn run(Args { command, common }: Args) -> Result<(), Failure> {
                 cluster: Cluster::read(&cluster)?,
                 secret: SecretKey::generate(&mut locking::entropy()),
             };
-            write(&file, &config)?;
+            write(&file, &config, Lock::if_asked().map_err(Failure::new)?)?;
             let key = config.secret.public().to_string();
             output::report(common.json, &json!({ "key": key }), &key)
         }
@@ -185,8 +185,8 @@ pub(crate) fn run(Args { command, common }: Args) -> Result<(), Failure> {
     }
 }
 
-fn write(file: &Path, config: &ClientConfig) -> Result<(), Failure> {
-    write_private(file, &*config.to_toml())
+fn write(file: &Path, config: &ClientConfig, lock: Option<Lock>) -> Result<(), Failure> {
+    write_private(file, &*config.to_toml(lock))
         .map_err(|error| Failure::new(format!("{}: cannot create it: {error}", file.display())))
 }
 
@@ -205,7 +205,8 @@ fn add(common: &Common, Add { name, holder, rights, lifetime }: Add) -> Result<(
             cluster: client.known().borrow().config.cluster.clone(),
             secret: secret.clone(),
         };
-        holder.out.iter().try_for_each(|file| write(file, &config))?;
+        // It is for somebody else, who does not have this passphrase.
+        holder.out.iter().try_for_each(|file| write(file, &config, None))?;
         Ok(client.call::<cluster::Cluster>(&request).await)
     })?;
     let may_hold = match &answer {

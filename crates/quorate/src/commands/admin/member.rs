@@ -9,7 +9,7 @@ use quorate_replica::{
 };
 use serde_json::json;
 
-use super::{Common, Patience, date, overview, report_generation};
+use super::{Common, Patience, date, overview, proposal, report_generation};
 use crate::commands::{Failure, output, shell};
 
 #[derive(Debug, clap::Args)]
@@ -102,8 +102,12 @@ pub(crate) fn run(Args { command, common }: Args) -> Result<(), Failure> {
         Command::Cancel => common.ask_and_say(&Request::Cancel, "no change is under way".into()),
         Command::Wait(patience) => {
             let is_over = |it: &Overview| it.progress.is_none() && it.invitations.is_empty();
-            let overview =
-                common.connection.run(async |client| patience.watch(client, is_over).await)?;
+            let overview = common.connection.run(async |client| {
+                if is_over(&overview(client).await?) {
+                    proposal::check_none_for_members(client).await?;
+                }
+                patience.watch(client, is_over).await
+            })?;
             overview
                 .failure
                 .as_ref()
@@ -113,7 +117,7 @@ pub(crate) fn run(Args { command, common }: Args) -> Result<(), Failure> {
 }
 
 /// The cluster would never finish such a change. This says so at once.
-async fn check_quorum(client: &Client, change: &Change) -> Result<(), Failure> {
+pub(super) async fn check_quorum(client: &Client, change: &Change) -> Result<(), Failure> {
     let (stayers, quorums) =
         change.outcome(&overview(client).await?.roll.members).map_err(Failure::new)?;
     let mut down = client.status().await?.nodes;

@@ -1,9 +1,10 @@
 //! `quorate proposal`.
 
-use quorate_replica::cluster::{Request, Response};
+use quorate_client::{Client, Error};
+use quorate_replica::cluster::{Change, Cluster, Request, Response};
 use serde_json::json;
 
-use super::{Common, date, unexpected};
+use super::{Common, date, member::check_quorum, unexpected};
 use crate::commands::{Failure, output};
 
 #[derive(Debug, clap::Args)]
@@ -37,7 +38,13 @@ pub(crate) fn run(Args { command, common }: Args) -> Result<(), Failure> {
         Command::Withdraw { number } => common
             .ask_and_say(&Request::Withdraw(number), format!("proposal {number} is withdrawn")),
         Command::Approve { number } => {
-            let Response::Approved { missing } = common.ask(&Request::Approve(number))? else {
+            let answer = common.connection.run(async |client| {
+                if let Some(change) = proposed_change(client, number).await? {
+                    check_quorum(client, &change).await?;
+                }
+                Ok(client.call::<Cluster>(&Request::Approve(number)).await?)
+            })?;
+            let Response::Approved { missing } = answer else {
                 return Err(unexpected());
             };
             let state = if missing == 0 {
@@ -52,6 +59,33 @@ pub(crate) fn run(Args { command, common }: Args) -> Result<(), Failure> {
             )
         }
     }
+}
+
+async fn proposed_change(client: &Client, number: u64) -> Result<Option<Change>, Failure> {
+    match client.call::<Cluster>(&Request::ProposedChange(number)).await? {
+        Response::Change(change) => Ok(change),
+        _ => Err(unexpected()),
+    }
+}
+
+/// Fails if an administrator has asked for a change of members that is not approved yet, unless this
+/// credential cannot tell.
+pub(super) async fn check_none_for_members(client: &Client) -> Result<(), Failure> {
+    let proposals = match client.call::<Cluster>(&Request::Proposals).await {
+        Ok(Response::Proposals(proposals)) => proposals,
+        Ok(_) | Err(Error::Refused(_)) => Vec::new(),
+        Err(error) => return Err(error.into()),
+    };
+    for (number, _) in proposals.into_iter().filter(|it| !it.1.approvers.is_empty()) {
+        let change = proposed_change(client, number).await?;
+        if let Some(change) = change.filter(|it| *it != Change::default()) {
+            return Err(Failure::new(format!(
+                "proposal {number}, to {}, is still to be approved or withdrawn",
+                change.describe()
+            )));
+        }
+    }
+    Ok(())
 }
 
 fn list(common: &Common) -> Result<(), Failure> {

@@ -157,7 +157,7 @@ fn a_services_state_outlasts_a_change_of_members_and_comes_back_from_a_backup() 
     cluster.run("service export counter out --config stranger.toml").fails(1, "does not allow");
 
     let made = cluster.run("backup create backup");
-    assert!(made.ok().contains("signed by") && made.stderr.contains("0 nodes export"));
+    assert!(made.ok().contains("signed by") && made.stderr.contains("0 nodes have exported"));
     cluster.kill(&[1, 2, 3, 4, 5]);
     let _nodes = crate::backup::restore(&cluster, 4, "backup --without-keys");
     (1..=4).for_each(|node| {
