@@ -11,6 +11,8 @@
 //! The network is not limited, nor are connections to Unix sockets.
 
 use std::error::Error;
+use std::os::fd::OwnedFd;
+use std::path::Path;
 use std::process::{Child, Command};
 use std::{io, thread};
 
@@ -65,18 +67,20 @@ fn refusal(cause: &dyn std::fmt::Display) -> String {
 fn restrict_this_thread(rules: &Rules) -> Result<(), Box<dyn Error>> {
     let mut ruleset = Ruleset::default()
         .set_compatibility(CompatLevel::HardRequirement)
-        .handle_access(AccessFs::from_all(LEAST_VERSION))?
+        .handle_access(AccessFs::from_all(LEAST_VERSION))
+        .map_err(|_| "Landlock is missing or too old")?
         .set_compatibility(CompatLevel::BestEffort)
         .handle_access(AccessFs::from_all(VERSION))?
         .scope(Scope::Signal)?
         .create()?;
+    // Otherwise every path would seem to have gone.
+    open_without_links(Path::new("/")).map_err(|error| {
+        format!("`openat2` fails, as it does under systemd's RestrictSUIDSGID: {error}")
+    })?;
     for (path, right) in rules {
         // The path had no links when it was judged. One that has gained a link since, or has gone,
         // gets no rule.
-        let flags = OFlags::PATH | OFlags::CLOEXEC;
-        let Ok(file) = openat2(CWD, path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS) else {
-            continue;
-        };
+        let Ok(file) = open_without_links(path) else { continue };
         let mut access = access(*right);
         if FileType::from_raw_mode(fstat(&file)?.st_mode) != FileType::Directory {
             access &= AccessFs::from_file(VERSION);
@@ -92,6 +96,10 @@ fn restrict_this_thread(rules: &Rules) -> Result<(), Box<dyn Error>> {
         return Err("this kernel does not enforce Landlock".into());
     }
     Ok(())
+}
+
+fn open_without_links(path: &Path) -> rustix::io::Result<OwnedFd> {
+    openat2(CWD, path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty(), ResolveFlags::NO_SYMLINKS)
 }
 
 fn access(right: Right) -> BitFlags<AccessFs> {
