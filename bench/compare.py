@@ -187,9 +187,8 @@ def main() -> None:
         for found in runs.values()
     )
     version = subprocess.check_output(["etcd", "--version"], text=True).split()[2]
-    print(
-        f"{os.cpu_count()} cores, etcd {version}, median of {options.runs} x {options.seconds:g} s\n"
-    )
+    print(f"{os.cpu_count()} cores, etcd {version}, ", end="")
+    print(f"median of {options.runs} x {options.seconds:g} s\n")
     print_tables(ours, etcd)
     print(flush=True)
     subprocess.check_call([quorate(), "bench", "floor", "--dir", SCRATCH])

@@ -1,11 +1,19 @@
 //! Ed25519 keys for nodes and clients.
 //!
-//! There is one verification rule, the strict one, and no batch verification. Rules that differ
-//! on borderline signatures would let a client make two honest nodes disagree about a block.
+//! There is one verification rule, and no batch verification. Rules that differ on borderline
+//! signatures would let a client make two honest nodes disagree about a block. It is the strict one:
+//! the equation holds without the cofactor, all encodings are canonical, and neither the key nor the
+//! signature's point has small order. aws-lc does the arithmetic. Its versions for different processors
+//! need not agree on odd points, so those are refused before it sees them.
 
-use std::{fmt, str::FromStr};
+use std::{
+    fmt,
+    str::FromStr,
+    sync::{Arc, LazyLock},
+};
 
-use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
+use aws_lc_rs::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
+use curve25519_dalek::{constants::EIGHT_TORSION, edwards::CompressedEdwardsY};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
@@ -61,17 +69,26 @@ fn pretence(key: &PublicKey, digest: &Digest) -> Signature {
 
 /// The private half of a key. It is erased from memory when dropped.
 #[derive(Clone)]
-pub struct SecretKey(SigningKey, Scheme);
+pub struct SecretKey {
+    seed: Zeroizing<[u8; 32]>,
+    pair: Arc<Ed25519KeyPair>,
+    scheme: Scheme,
+}
 
 impl SecretKey {
+    fn from_seed(seed: Zeroizing<[u8; 32]>) -> Self {
+        let pair = Ed25519KeyPair::from_seed_unchecked(&*seed).expect("any 32 bytes are a seed");
+        Self { seed, pair: Arc::new(pair), scheme: Scheme::Ed25519 }
+    }
+
     pub fn generate(entropy: &mut Entropy) -> Self {
-        Self(SigningKey::from_bytes(&Zeroizing::new(entropy.bytes())), Scheme::Ed25519)
+        Self::from_seed(Zeroizing::new(entropy.bytes()))
     }
 
     /// The same key, signing by `scheme`.
     #[must_use]
     pub fn under(self, scheme: Scheme) -> Self {
-        Self(self.0, scheme)
+        Self { scheme, ..self }
     }
 
     /// A secret that only this key's holder can work out, and that says nothing about the key.
@@ -80,21 +97,22 @@ impl SecretKey {
     }
 
     pub fn public(&self) -> PublicKey {
-        PublicKey(self.0.verifying_key().to_bytes())
+        PublicKey(self.pair.public_key().as_ref().try_into().expect("a key has 32 bytes"))
     }
 
     /// Signing is deterministic: a node that replays its journal repeats itself exactly.
     pub fn sign(&self, digest: &Digest) -> Signature {
-        if self.1 == Scheme::Pretend {
+        if self.scheme == Scheme::Pretend {
             return pretence(&self.public(), digest);
         }
-        let signature = self.0.sign(&digest.0);
-        Signature { r: *signature.r_bytes(), s: *signature.s_bytes() }
+        let signature = self.pair.sign(&digest.0);
+        let (halves, _) = signature.as_ref().as_chunks();
+        Signature { r: halves[0], s: halves[1] }
     }
 
     /// The RFC 8032 seed, for the key file and for TLS.
     pub fn reveal(&self) -> Zeroizing<[u8; 32]> {
-        Zeroizing::new(self.0.to_bytes())
+        self.seed.clone()
     }
 }
 
@@ -106,8 +124,7 @@ impl Serialize for SecretKey {
 
 impl<'de> Deserialize<'de> for SecretKey {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let seed = Zeroizing::new(<[u8; 32]>::deserialize(deserializer)?);
-        Ok(Self(SigningKey::from_bytes(&seed), Scheme::Ed25519))
+        Ok(Self::from_seed(Zeroizing::new(<[u8; 32]>::deserialize(deserializer)?)))
     }
 }
 
@@ -115,7 +132,7 @@ impl FromStr for SecretKey {
     type Err = KeyError;
 
     fn from_str(text: &str) -> Result<Self, KeyError> {
-        Ok(Self(SigningKey::from_bytes(&*parse_hex(text)?), Scheme::Ed25519))
+        parse_hex(text).map(Self::from_seed)
     }
 }
 
@@ -133,15 +150,29 @@ impl PublicKey {
     /// Whether anything can be signed under it, and only by one who has its secret.
     #[must_use]
     pub fn is_sound(&self) -> bool {
-        VerifyingKey::from_bytes(&self.0).is_ok_and(|key| !key.is_weak())
+        is_ordinary(self.0) && CompressedEdwardsY(self.0).decompress().is_some()
     }
 
     #[must_use]
     pub fn verifies(&self, digest: &Digest, signature: &Signature) -> bool {
-        let signature = ed25519_dalek::Signature::from_components(signature.r, signature.s);
-        VerifyingKey::from_bytes(&self.0)
-            .is_ok_and(|key| key.verify_strict(&digest.0, &signature).is_ok())
+        let (key, halves) = (UnparsedPublicKey::new(&ED25519, self.0), [signature.r, signature.s]);
+        is_ordinary(self.0)
+            && is_ordinary(signature.r)
+            && key.verify(&digest.0, halves.as_flattened()).is_ok()
     }
+}
+
+/// Whether a point's y coordinate is below the prime, and is not that of a point of small order.
+fn is_ordinary(point: [u8; 32]) -> bool {
+    fn y_of(mut point: [u8; 32]) -> [u8; 32] {
+        point[31] &= 0x7f;
+        point
+    }
+    static SMALL: LazyLock<[[u8; 32]; 8]> =
+        LazyLock::new(|| EIGHT_TORSION.map(|point| y_of(point.compress().0)));
+    let y = y_of(point);
+    let is_reduced = y[0] < 0xed || y[1..31] != [0xff; 30] || y[31] < 0x7f;
+    is_reduced && !SMALL.contains(&y)
 }
 
 impl FromStr for PublicKey {
@@ -195,6 +226,48 @@ mod tests {
         assert!(Scheme::Pretend.verifies(&key.public(), &digest, &pretended));
         assert!(!Scheme::Pretend.verifies(&other.public(), &digest, &pretended));
         assert!(!Scheme::default().verifies(&key.public(), &digest, &pretended));
+    }
+
+    /// Keys and nonces with a part of small order, which rules differ on, and sums that are not reduced.
+    #[test]
+    fn borderline_signatures_are_judged_as_daleks_strict_rule_judges_them() {
+        use aws_lc_rs::digest::{SHA512, digest};
+        use curve25519_dalek::{EdwardsPoint, Scalar};
+
+        let mut verdicts = [0; 2];
+        for case in 0..4 * 64 * 4_usize {
+            let [secret, nonce] = [case & 1, case >> 1 & 1].map(|it| Scalar::from(77 * it as u8));
+            let [key, r] = [(secret, case >> 2), (nonce, case >> 5)].map(|(it, part)| {
+                (EdwardsPoint::mul_base(&it) + EIGHT_TORSION[part % 8]).compress().0
+            });
+            let message = Digest([(case >> 8) as u8; 32]);
+            let hash = digest(&SHA512, [r, key, message.0].as_flattened());
+            let challenge = Scalar::from_bytes_mod_order_wide(hash.as_ref().try_into().unwrap());
+            let s = (nonce + challenge * secret).to_bytes();
+            let (mut unreduced, mut carry) = (s, 1);
+            for (byte, order) in unreduced.iter_mut().zip((-Scalar::ONE).to_bytes()) {
+                let sum = u16::from(*byte) + u16::from(order) + carry;
+                (*byte, carry) = (sum as u8, sum >> 8);
+            }
+            for s in [s, unreduced] {
+                let theirs = ed25519_dalek::VerifyingKey::from_bytes(&key).unwrap();
+                let theirs = theirs
+                    .verify_strict(&message.0, &ed25519_dalek::Signature::from_components(r, s));
+                assert_eq!(
+                    PublicKey(key).verifies(&message, &Signature { r, s }),
+                    theirs.is_ok(),
+                    "{case}"
+                );
+                verdicts[usize::from(theirs.is_ok())] += 1;
+            }
+        }
+        assert!(verdicts[0] > 1000 && verdicts[1] > 16, "{verdicts:?}");
+    }
+
+    #[test]
+    fn a_coordinate_that_is_not_reduced_is_refused() {
+        let y = |low| std::array::from_fn(|index| if index == 0 { low } else { 0xff });
+        assert!(is_ordinary(y(0xeb)) && (0xec..=0xff).all(|low| !is_ordinary(y(low))));
     }
 
     #[test]

@@ -1,6 +1,6 @@
-//! The file that holds the checkpoints: its header, its sectors' sums, its records and their salvage.
+//! The files that hold the checkpoints: the header, the sectors' sums, the heap, their records and salvage.
 //!
-//! An input is some damage to a good file. Whatever that is, the file must open, give back nothing
+//! An input is some damage to good files, laid end to end. Whatever that is, they must open, give back nothing
 //! but what was put in, and take what is missing again.
 
 use std::{fs, sync::LazyLock};
@@ -41,8 +41,9 @@ enum Harm {
 
 struct Good {
     pages: Vec<(PageId, Bytes)>,
-    /// As `kill -9` leaves it.
+    /// As `kill -9` leaves them: the heap, and then redb's.
     file: Vec<u8>,
+    heap_bytes: usize,
     /// Where each sector that is not blank begins, and the end of the file.
     landmarks: Vec<usize>,
 }
@@ -61,11 +62,13 @@ static GOOD: LazyLock<Good> = LazyLock::new(|| {
     storage
         .commit(Change { put_pages: pages.clone(), ..Change::default() })
         .expect("there is room");
-    let file = fs::read(&path).expect("it was just made");
+    let files =
+        [path.with_extension("pages"), path].map(|it| fs::read(it).expect("it was just made"));
+    let (heap_bytes, file) = (files[0].len(), files.concat());
     let sectors = file.chunks(SECTOR_BYTES).enumerate();
     let used = sectors.filter(|(_, sector)| sector.iter().any(|byte| *byte != 0));
     let landmarks = used.map(|(index, _)| index * SECTOR_BYTES).chain([file.len()]).collect();
-    Good { pages, file, landmarks }
+    Good { pages, file, heap_bytes, landmarks }
 });
 
 impl Harm {
@@ -93,7 +96,10 @@ fn check(input: &[u8]) -> Option<Verdict> {
     input::values::<Harm>(input)?.into_iter().for_each(|harm| harm.inflict(&mut file));
     let folder = tempfile::tempdir().expect("there is a temporary folder");
     let path = folder.path().join("state");
-    fs::write(&path, file).expect("there is room");
+    let (heap, rest) = file.split_at(GOOD.heap_bytes.min(file.len()));
+    fs::write(path.with_extension("pages"), heap)
+        .and_then(|()| fs::write(&path, rest))
+        .expect("there is room");
 
     let storage = open_state(&path, SALT).expect("a damaged file opens");
     let missing = || -> Vec<(PageId, Bytes)> {
@@ -113,10 +119,11 @@ fn check(input: &[u8]) -> Option<Verdict> {
 
 fn samples() -> Vec<Vec<u8>> {
     let end = GOOD.landmarks.len() as u8 - 1;
+    let header = GOOD.landmarks.partition_point(|at| *at < GOOD.heap_bytes) as u8;
     let harms = [
-        Harm::Overwrite { landmark: 0, skip: 9, bytes: vec![0xff; 4] },
-        Harm::Overwrite { landmark: 1, skip: 0, bytes: vec![0; 8] },
-        Harm::Copy { from: 2, to: end, length: 4096 },
+        Harm::Overwrite { landmark: header, skip: 9, bytes: vec![0xff; 4] },
+        Harm::Overwrite { landmark: header + 1, skip: 0, bytes: vec![0; 8] },
+        Harm::Copy { from: header + 2, to: end, length: 4096 },
         Harm::Resize { landmark: end, skip: 100 },
     ];
     harms.iter().map(codec::encode).collect()

@@ -38,7 +38,7 @@ use tokio::{
 use crate::{budget::Budget, callers::Callers, hosted::Switchboard, metrics::Metrics};
 
 /// Watches and waits for locks may take half of the connections, and no more.
-const MAX_WAITERS: usize = server::MAX_CONNECTIONS / 2;
+const MAX_WAITERS: usize = 480;
 /// The bodies of requests and large responses that are in memory.
 const BODY_BYTES: usize = 128 << 20;
 

@@ -15,6 +15,7 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
+use rustix::process::{Resource, getrlimit};
 use tokio::{
     io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf},
     net::{TcpListener, TcpSocket, TcpStream},
@@ -26,8 +27,9 @@ use tokio_rustls::TlsAcceptor;
 
 use crate::{Shared, Tls, routes};
 
-/// Under the usual limit of 1,024 open files, this leaves enough for the links to the nodes.
-pub(crate) const MAX_CONNECTIONS: usize = 960;
+const MAX_CONNECTIONS: u64 = 2048;
+/// Of the limit on open files, so many are left for the links to the nodes.
+const SPARE_FILES: u64 = 64;
 /// Connections past the limit wait here, in the kernel.
 const BACKLOG: u32 = 1024;
 /// Room for a prefix and a key of full length, each percent-encoded.
@@ -50,6 +52,8 @@ pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 
 pub(crate) async fn serve(listener: TcpListener, shared: Arc<Shared>, shutdown: impl Future) {
     let router = routes::router(&shared);
+    let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    let most = files.saturating_sub(SPARE_FILES).clamp(1, MAX_CONNECTIONS) as usize;
     let mut connections = JoinSet::new();
     let mut shutdown = pin!(shutdown);
     loop {
@@ -57,7 +61,7 @@ pub(crate) async fn serve(listener: TcpListener, shared: Arc<Shared>, shutdown: 
         tokio::select! {
             _ = &mut shutdown => break,
             Some(_) = connections.join_next() => {}
-            accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
+            accepted = listener.accept(), if connections.len() < most => match accepted {
                 Ok((stream, _)) => {
                     connections.spawn(greet(stream, router.clone(), shared.clone()));
                 }

@@ -12,7 +12,7 @@ use quorate_replica::wal::Segment;
 use crate::{
     NodeError,
     error::Doing,
-    folder::{self, DATA_FOLDER, LOG_FOLDER, STATE_FILE},
+    folder::{self, DATA_FOLDER, HEAP_FILE, LOG_FOLDER, STATE_FILE},
     log_files::LogFiles,
     storage::DiskStorage,
 };
@@ -31,9 +31,13 @@ impl Data {
         salt: Digest,
         quorums: Quorums,
     ) -> Result<Self, NodeError> {
-        for name in [DATA_FOLDER, LOG_FOLDER, STATE_FILE] {
+        for name in [DATA_FOLDER, LOG_FOLDER, STATE_FILE, HEAP_FILE] {
             let path = folder.join(name);
-            if !folder::is_blank(&path).doing("read it", &path)? {
+            let is_lost = match name {
+                HEAP_FILE => DiskStorage::lacks_heap(&folder.join(STATE_FILE)),
+                _ => folder::is_blank(&path).doing("read it", &path)?,
+            };
+            if !is_lost {
                 continue;
             } else if !quorums.has_spare() {
                 let cause = "it is missing or empty, and this cluster has no node to spare that \

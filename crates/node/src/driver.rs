@@ -14,7 +14,7 @@ use quorate_client::{
     link::{Event, Frame, LinkError, Sender, enquirer},
 };
 use quorate_crypto::PublicKey;
-use quorate_protocol::{Instant, NodeId, Now};
+use quorate_protocol::{Instant, NodeId, Notary, Now};
 use quorate_replica::{
     ClientId, Credential, Halt, Job, JobDone, Notice, Output, PeerMessage, Replica, Right, Role,
     cluster::{self, Keyring},
@@ -23,6 +23,7 @@ use quorate_replica::{
 };
 use tokio::{
     net::TcpListener,
+    runtime::Builder,
     sync::{mpsc, watch},
     time,
 };
@@ -112,6 +113,8 @@ pub(crate) struct Parts {
     /// The credentials whose links are taken until the state can say otherwise.
     pub(crate) first_credentials: Vec<Credential>,
     pub(crate) clock: Clock,
+    /// With none, the links share the replica's.
+    pub(crate) link_threads: usize,
 }
 
 /// Runs on the calling thread until [`Input::Stop`] or a failure.
@@ -121,9 +124,26 @@ pub(crate) fn run(
     inputs: &mpsc::UnboundedSender<Input>,
     inbox: mpsc::UnboundedReceiver<Input>,
 ) -> Result<(), Failure> {
-    let Parts { me, folder, standing, socket, mut log, replica, first_credentials, clock } = parts;
-    let runtime =
-        tokio::runtime::Builder::new_current_thread().enable_io().enable_time().build()?;
+    let Parts {
+        me,
+        folder,
+        standing,
+        socket,
+        mut log,
+        replica,
+        first_credentials,
+        clock,
+        link_threads,
+    } = parts;
+    let runtime = match link_threads {
+        0 => Builder::new_current_thread().enable_all().build()?,
+        count => Builder::new_multi_thread()
+            .worker_threads(count)
+            .thread_name("links")
+            .enable_all()
+            .build()?,
+    };
+    let (notary, verifying) = watch::channel(None);
     let write = move |write| {
         let result = log.write(&write);
         Input::Written(write, result)
@@ -142,6 +162,7 @@ pub(crate) fn run(
             bells,
             doorman,
             admitted: admitted.clone(),
+            notary: (link_threads > 0).then_some(notary),
             credentials: first_credentials,
             enquirer: enquirer(cluster).public(),
             peers: Peers::new(me, key.public(), acceptor, inputs.clone()),
@@ -153,7 +174,8 @@ pub(crate) fn run(
         driver.follow_cluster();
         socket.set_nonblocking(true)?;
         tokio::spawn(
-            Listener::new(admitted, inputs.clone()).run(TcpListener::from_std(socket)?, accepting),
+            Listener::new(admitted, inputs.clone(), verifying)
+                .run(TcpListener::from_std(socket)?, accepting),
         );
         runtime.block_on(driver.run(inbox))
     });
@@ -193,6 +215,8 @@ struct Driver {
     bells: Vec<Bell>,
     doorman: Doorman,
     admitted: Admitted,
+    /// For the links, if they have threads of their own.
+    notary: Option<watch::Sender<Option<Notary>>>,
     credentials: Vec<Credential>,
     enquirer: PublicKey,
     peers: Peers,
@@ -245,7 +269,7 @@ impl Driver {
 
             let wake_at = self.replica.poll_timeout();
             if wake_at <= now.instant || !inbox.is_empty() {
-                // The links share this thread, and need their turn however busy the replica is.
+                // The links may share this thread, and need their turn however busy the replica is.
                 tokio::task::yield_now().await;
                 inputs.extend(std::iter::from_fn(|| inbox.try_recv().ok()).take(TURN_INPUTS));
                 continue;
@@ -361,6 +385,9 @@ impl Driver {
             self.replica.handle_client_down(client);
         }
         self.clerks.retain(|key, _| self.admitted.is_node(key));
+        self.notary
+            .iter()
+            .for_each(|it| drop(it.send_replace(Some(self.replica.notary().clone()))));
         let is_ordering = self.replica.is_ordering();
         self.standing.send_if_modified(|it| {
             let is_news = it.cluster.members != cluster.members || it.is_ordering != is_ordering;

@@ -7,6 +7,7 @@
 //! keys.toml           its secrets
 //! lineage             the proofs of each change of members, once there has been one
 //! data/state.redb     the state as of recent checkpoints
+//! data/state.pages    its larger pages
 //! data/state.damaged  the last state file that was found damaged
 //! data/log/           the write-ahead log
 //! exports/            its latest shares, for its operator's offline key
@@ -37,6 +38,7 @@ pub(crate) const KEYS_FILE: &str = "keys.toml";
 pub(crate) const LINEAGE_FILE: &str = "lineage";
 pub(crate) const DATA_FOLDER: &str = "data";
 pub(crate) const STATE_FILE: &str = "data/state.redb";
+pub(crate) const HEAP_FILE: &str = "data/state.pages";
 pub(crate) const LOG_FOLDER: &str = "data/log";
 pub(crate) const EVIDENCE_FOLDER: &str = "evidence";
 pub(crate) const EXPORTS_FOLDER: &str = "exports";

@@ -1,7 +1,7 @@
 //! The process around a replica: its folder, its disk and its links.
 //!
-//! One thread runs the replica and all of its links. A second syncs the write-ahead log, so that
-//! the next batch gathers meanwhile, and a third writes checkpoints. A fourth is the `office`, for all
+//! One thread runs the replica, and its links unless there are cores to spare. A second syncs the
+//! write-ahead log, so that the next batch gathers meanwhile, and a third writes checkpoints. A fourth is the `office`, for all
 //! work outside the log, which reaches the replica through a `window`.
 //!
 //! A [`party`] is the other thing that can run from a node's folder.

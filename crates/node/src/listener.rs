@@ -3,13 +3,13 @@
 use std::{
     collections::{BTreeMap, VecDeque},
     sync::{Arc, PoisonError, RwLock},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use quorate_client::link::{Acceptor, Event, Stream, pump};
 use quorate_crypto::{Digest, PublicKey, SecretKey};
-use quorate_protocol::NodeId;
-use quorate_replica::{ClientId, Role};
+use quorate_protocol::{NodeId, Notary};
+use quorate_replica::{ClientId, Role, wire::ToNode};
 use tokio::{
     net::TcpListener,
     sync::{Semaphore, mpsc, watch},
@@ -28,6 +28,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 /// Those who only ask for the lineage, at once and each for so long.
 const MAX_ENQUIRERS: usize = 16;
 const ENQUIRY: Duration = Duration::from_secs(5);
+const VERIFYING_GAP: Duration = Duration::from_micros(200);
 
 /// Whose a key is.
 #[derive(Clone, Debug)]
@@ -66,12 +67,31 @@ pub(crate) struct Listener {
     inputs: mpsc::UnboundedSender<Input>,
     clients: Semaphore,
     enquirers: Semaphore,
+    /// The replica's, if the links have threads of their own.
+    notary: watch::Receiver<Option<Notary>>,
 }
 
 impl Listener {
-    pub(crate) fn new(admitted: Admitted, inputs: mpsc::UnboundedSender<Input>) -> Arc<Self> {
+    pub(crate) fn new(
+        admitted: Admitted,
+        inputs: mpsc::UnboundedSender<Input>,
+        notary: watch::Receiver<Option<Notary>>,
+    ) -> Arc<Self> {
         let (clients, enquirers) = (Semaphore::new(MAX_CLIENTS), Semaphore::new(MAX_ENQUIRERS));
-        Arc::new(Self { admitted, inputs, clients, enquirers })
+        Arc::new(Self { admitted, inputs, clients, enquirers, notary })
+    }
+
+    /// Spares the replica's thread a signature. It is only so often for a link, because the replica
+    /// sheds a flood unchecked, and the peers' links are on these threads too.
+    fn verify_ahead(&self, event: &Event<ToNode>, next_at: &mut Instant) {
+        if let Event::Message(ToNode::Submit(bundle), _) = event
+            && let Some(notary) = self.notary.borrow().as_ref()
+            && *next_at <= Instant::now()
+        {
+            // The replica judges it in any case.
+            _ = notary.verifies_bundle(bundle);
+            *next_at = Instant::now() + VERIFYING_GAP;
+        }
     }
 
     pub(crate) async fn run(
@@ -96,7 +116,12 @@ impl Listener {
                 // Clients cannot crowd out the nodes' own credentials, nor a corrupt node the clients.
                 let place = (!matches!(role, Role::Node(_))).then(|| self.clients.try_acquire());
                 if let Ok(_place) = place.transpose() {
-                    pump(stream, |event| report(Input::Client(ClientId(link), key, event))).await;
+                    let mut verify_at = Instant::now();
+                    pump(stream, |event| {
+                        self.verify_ahead(&event, &mut verify_at);
+                        report(Input::Client(ClientId(link), key, event));
+                    })
+                    .await;
                 }
             }
             Some(Holder::Enquirer) => {

@@ -86,7 +86,7 @@ impl NodeBuilder {
         let Self { folder, services, treachery } = self;
         let settings = Settings::read(&folder)?;
         let identity = Identity::read(&folder)?;
-        let (cluster, me) = (identity.latest(), identity.keyring.id);
+        let (mut cluster, me) = (identity.latest(), identity.keyring.id);
         let Identity { cluster: former, genesis, keyring, lineage, lock } = identity;
         if treachery.is_some() && !cluster.dev {
             return Err(NodeError::at(
@@ -94,13 +94,15 @@ impl NodeBuilder {
                 "only a node of a `quorate dev` cluster can be made faulty",
             ));
         }
-        let listed = cluster.addresses.get(&me).or(former.addresses.get(&me));
-        let address = settings.listen.as_ref().map(|listen| &listen.0).or(listed);
+        // A node that is standing by still dials those who have just been removed.
+        cluster.addresses = former.addresses.into_iter().chain(cluster.addresses).collect();
+        let address = settings.listen.as_ref().map(|it| &it.0).or(cluster.addresses.get(&me));
         let address =
             address.ok_or_else(|| NodeError::at(&folder, "set `listen` in its node.toml"))?;
         let socket = listen(me, address, "listen")?;
         let bound = socket.local_addr().doing("listen", &folder)?;
         let (ordering, cache_bytes) = (settings.ordering.0, settings.cache_bytes());
+        let link_threads = settings.link_threads();
         let mut authority = ca::Branch::new(settings.ca, cluster.dev, bound)?;
         if genesis.endowments.iter().any(|row| row.service == Authority::NAME)
             && cluster.members.get(me).is_some()
@@ -136,17 +138,22 @@ impl NodeBuilder {
         for fault in EvidenceFiles::new(&folder, &cluster.members).recall() {
             replica.recall(fault);
         }
-        // A node that is standing by still dials those who have just been removed.
-        let mut cluster = cluster;
-        former
-            .addresses
-            .into_iter()
-            .for_each(|(id, address)| _ = cluster.addresses.entry(id).or_insert(address));
         let (keyring, is_ordering) = (replica.keyring().clone(), replica.is_ordering());
         let (standing, news) = watch::channel(Standing { cluster, keyring, is_ordering });
         let lies = treachery == Some(Treachery::Lie);
         let staff = Staff { me, folder: folder.clone(), bound, standing: news, authority, lies };
-        Ok((Parts { me, folder, standing, socket, log, replica, first_credentials, clock }, staff))
+        let parts = Parts {
+            me,
+            folder,
+            standing,
+            socket,
+            log,
+            replica,
+            first_credentials,
+            clock,
+            link_threads,
+        };
+        Ok((parts, staff))
     }
 }
 

@@ -23,6 +23,9 @@ use crate::{
 const HEADING: &str = "# This node's settings. docs/configuration.md lists them.\n";
 const WHAT: &str = "a node's settings (see docs/configuration.md)";
 const DEFAULT_CACHE_MIB: u32 = 8;
+/// The replica's, the log's and the state's.
+const BUSY_THREADS: usize = 3;
+const MAX_LINK_THREADS: usize = 4;
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -35,6 +38,8 @@ pub(crate) struct Settings {
     pub(crate) ordering: Ordering,
     #[serde(default)]
     state: StateTable,
+    #[serde(default)]
+    links: LinksTable,
     /// The public half of its operator's offline key.
     pub(crate) export_key: Option<Parsed<Verifier>>,
     #[serde(default)]
@@ -64,6 +69,12 @@ struct OrderingTable {
 #[serde(deny_unknown_fields)]
 struct StateTable {
     cache_mib: Option<u32>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct LinksTable {
+    threads: Option<u8>,
 }
 
 impl TryFrom<OrderingTable> for Ordering {
@@ -104,6 +115,14 @@ impl Settings {
 
     pub(crate) fn read(folder: &Path) -> Result<Self, ConfigError> {
         files::read_toml(&folder.join(SETTINGS_FILE), WHAT)
+    }
+
+    /// Handing a message to another thread costs more than it saves, unless that has a core to itself.
+    pub(crate) fn link_threads(&self) -> usize {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        self.links
+            .threads
+            .map_or(cores.saturating_sub(BUSY_THREADS).min(MAX_LINK_THREADS), usize::from)
     }
 
     pub(crate) fn cache_bytes(&self) -> usize {

@@ -1,5 +1,7 @@
 //! The `quorate` program.
 
+#[allow(unsafe_code)]
+mod allocator;
 mod commands;
 
 use std::process::ExitCode;
@@ -18,11 +20,8 @@ const AFTER_HELP: &str = "\
 Exit status: 0 done; 1 refused, not found or failed; 2 wrong usage; 3 outcome unknown.
 Set QUORATE_LOG to off, error, warn, info, debug or trace to choose what is logged.";
 
-/// A request is many small allocations, and a checkpoint frees them on another thread.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 fn main() -> ExitCode {
+    allocator::release_sooner();
     let arguments = Arguments::parse();
     let result = commands::start_logging().and_then(|()| arguments.command.run());
     result.map_or_else(commands::Failure::report, |()| ExitCode::SUCCESS)

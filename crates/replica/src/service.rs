@@ -240,7 +240,8 @@ impl Services {
     }
 
     pub(crate) fn get(&self, name: &str) -> Option<(&'static str, &dyn Encoded)> {
-        self.0.get_key_value(name).map(|(name, service)| (*name, service.as_ref()))
+        // They are few, and most differ in length, which is quicker to compare.
+        self.iter().find(|it| it.0 == name)
     }
 }
 

@@ -31,15 +31,19 @@ pub enum Spread {
     Lan,
     /// Europe, America and Asia, in turn.
     Continents,
+    /// Every two nodes are 300 ms apart, which is more than the timers begin with.
+    Remote,
 }
 
 impl Spread {
     pub(crate) fn round_trip(self, one: NodeId, other: NodeId) -> Duration {
+        let is_same = one == other;
         let (one, other) = ((one.0 - 1) % 3, (other.0 - 1) % 3);
         Duration::from_millis(match self {
             Self::Together => 0,
             Self::Continents if one != other => [80, 230, 150][usize::from(one + other - 1)],
-            Self::Lan | Self::Continents => 2,
+            Self::Remote if !is_same => 300,
+            Self::Lan | Self::Continents | Self::Remote => 2,
         })
     }
 }
@@ -54,7 +58,7 @@ pub struct Cost {
     /// Of a write, on all links together and before TLS.
     pub bytes_alone: u64,
     pub bytes_loaded: u64,
-    /// Each was needless.
+    /// Each was needless, and taught the nodes to wait longer.
     pub epochs_ended: u64,
 }
 

@@ -22,7 +22,7 @@ use quorate_protocol::{Timestamp, codec};
 use quorate_replica::wire::ToClient;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWriteExt},
+    io::{AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader},
     net::TcpStream,
     time::{sleep, timeout},
 };
@@ -39,7 +39,12 @@ const LAST_REDIAL: Duration = Duration::from_millis(200);
 /// After a refusal, which costs the other end a handshake and seldom mends itself.
 const REFUSED_REDIAL: Duration = Duration::from_secs(1);
 
-pub type Stream = TlsStream<TcpStream>;
+pub type Stream = TlsStream<BufReader<TcpStream>>;
+
+/// By itself, TLS would ask the system for 4 KiB at a time.
+fn buffered(socket: TcpStream) -> BufReader<TcpStream> {
+    BufReader::with_capacity(32 * 1024, socket)
+}
 
 /// Why a link could not be made, or ended.
 #[derive(Debug, thiserror::Error)]
@@ -131,7 +136,7 @@ impl Acceptor {
     pub async fn accept(&self, socket: TcpStream) -> Result<(Stream, PublicKey), LinkError> {
         let handshake = async {
             socket.set_nodelay(true)?;
-            let mut stream = Stream::from(self.tls.accept(socket).await?);
+            let mut stream = Stream::from(self.tls.accept(buffered(socket)).await?);
             let key = tls::peer_key(&stream).ok_or(LinkError::Malformed)?;
             let welcome = Welcome { cluster: self.cluster, clock: SystemTime::now().into() };
             stream.write_all(Frame::new(&welcome).bytes()).await?;
@@ -172,7 +177,8 @@ impl Dialler {
         let handshake = async {
             let socket = TcpStream::connect(self.address.as_str()).await?;
             socket.set_nodelay(true)?;
-            let mut stream = Stream::from(self.tls.connect(tls::server_name(), socket).await?);
+            let mut stream =
+                Stream::from(self.tls.connect(tls::server_name(), buffered(socket)).await?);
             read_welcome(&mut stream, self.cluster, self.max_skew, SystemTime::now).await?;
             Ok(stream)
         };

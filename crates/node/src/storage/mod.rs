@@ -1,14 +1,17 @@
-//! The state's pages on disk, in redb, and what happens when the disk lets them down.
+//! The state's pages on disk, in redb and a [`heap`], and what happens when the disk lets them down.
 //!
 //! | The trouble | What is done | What the replica sees |
 //! | --- | --- | --- |
-//! | damage | the file is set aside, and [salvaged](salvage) into a new one | pages are missing, and it fetches them |
+//! | damage to the heap | nothing | pages are missing, and it fetches them |
+//! | damage to redb's file | it is set aside, and [salvaged](salvage) into a new one | the same |
 //! | a full disk | the file is opened again, as redb requires | its commit fails, and it tries later |
 //! | any other error, or a failed sync | nothing | an error, and it stops |
 
+mod heap;
 mod record;
 mod salvage;
 mod sectors;
+mod space;
 mod tables;
 
 use std::{
@@ -39,6 +42,13 @@ enum Trouble {
     Damaged(String),
     Full,
     Failed(String),
+}
+
+impl Trouble {
+    /// Whatever the error, even a full disk, what was written may be gone, so it is not retried.
+    fn of_sync(error: io::Error) -> Self {
+        Self::Failed(format!("a sync failed: {error}"))
+    }
 }
 
 impl From<io::Error> for Trouble {
@@ -95,6 +105,11 @@ impl DiskStorage {
         Ok(storage)
     }
 
+    /// Whether the file at `path` has lost its heap altogether. It changes nothing.
+    pub(crate) fn lacks_heap(path: &Path) -> bool {
+        File::open(path).is_ok_and(|file| Sectors::has_heap(&file)) && !heap::path(path).exists()
+    }
+
     fn attempt<T>(&self, work: impl Fn(&Tables) -> Result<T, Trouble>) -> Result<T, Trouble> {
         let mut repairs = 0;
         loop {
@@ -147,7 +162,7 @@ impl DiskStorage {
         let mut last = Trouble::Full;
         for _ in 0..=MAX_REPAIRS {
             let replaced = match damage {
-                _ if folder::is_blank(&self.path)? => self.replace(|_| Ok(())),
+                _ if folder::is_blank(&self.path)? => self.replace(Tables::begin_empty),
                 Some(cause) => self.salvage(cause),
                 None => Ok(()),
             };
@@ -198,7 +213,7 @@ impl DiskStorage {
         let filled = filled.inspect_err(|_| drop(fs::remove_file(&draft)))?;
         fs::rename(&draft, &self.path)?;
         let synced = self.path.parent().map_or(Ok(()), folder::sync);
-        synced.map_err(|error| Trouble::Failed(format!("a sync failed: {error}")))?;
+        synced.map_err(Trouble::of_sync)?;
         Ok(filled)
     }
 }

@@ -14,6 +14,8 @@ use serde::{Deserialize, Serialize};
 
 pub(super) const MARKER_BYTES: usize = 16;
 pub(super) const HEAD_BYTES: usize = MARKER_BYTES + 8;
+/// Far above any page or note. It bounds what a damaged length can cost.
+pub(super) const MAX_RECORD_BYTES: usize = 64 << 20;
 
 #[derive(Clone, Copy)]
 pub(super) struct Marker(pub(super) [u8; MARKER_BYTES]);
@@ -46,16 +48,25 @@ pub(super) struct Record<'a> {
 }
 
 impl<'a> Record<'a> {
+    pub(super) fn size(&self) -> usize {
+        HEAD_BYTES + size_of::<u64>() + codec::size(&self.name) + self.value.len()
+    }
+
     pub(super) fn encode(&self, marker: Marker) -> Vec<u8> {
-        let mut bytes = Vec::with_capacity(self.value.len() + 64);
-        bytes.resize(HEAD_BYTES, 0);
+        let mut bytes = Vec::with_capacity(self.size());
+        self.encode_into(marker, &mut bytes);
+        bytes
+    }
+
+    pub(super) fn encode_into(&self, marker: Marker, bytes: &mut Vec<u8>) {
+        let start = bytes.len();
+        bytes.resize(start + HEAD_BYTES, 0);
         bytes.extend(self.commit.to_le_bytes());
-        codec::encode_into(&self.name, &mut bytes);
+        codec::encode_into(&self.name, bytes);
         bytes.extend_from_slice(self.value);
-        let (head, body) = bytes.split_at_mut(HEAD_BYTES);
+        let (head, body) = bytes[start..].split_at_mut(HEAD_BYTES);
         let numbers = [body.len() as u32, crc32fast::hash(body)].map(u32::to_le_bytes);
         head.copy_from_slice(&[&marker.0, numbers.as_flattened()].concat());
-        bytes
     }
 
     /// The length of the whole record that begins with these bytes, by its own word.

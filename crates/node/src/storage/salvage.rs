@@ -3,7 +3,8 @@
 //! It searches the bytes for [records](super::record) and follows none of redb's pointers, so
 //! damage costs only the records that it touches, even if it is at the root. The search also finds
 //! records that were deleted, or never committed. They take room and do no harm: the replica asks
-//! for a page by its hash, and fetches whatever a note names that is not there.
+//! for a page by its hash, and fetches whatever a note names that is not there. The heap is searched
+//! too, and its records stay where they are.
 
 use std::{collections::BTreeMap, io};
 
@@ -12,15 +13,13 @@ use quorate_replica::state::Change;
 
 use super::{
     Trouble,
-    record::{HEAD_BYTES, Marker, Name, Record},
+    record::{HEAD_BYTES, MAX_RECORD_BYTES, Marker, Name, Record},
     sectors::Sectors,
     tables::Tables,
 };
 
 const SEARCH_BYTES: u64 = 4 << 20;
 const COMMIT_BYTES: usize = 8 << 20;
-/// Far above any page or note. It bounds what a damaged length can cost.
-const MAX_RECORD_BYTES: usize = 64 << 20;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 struct Found {
@@ -31,8 +30,20 @@ struct Found {
 
 /// Returns how many records it saved.
 pub(super) fn copy(from: &Sectors, to: &Tables, marker: Marker) -> Result<usize, Trouble> {
-    let (mut change, mut bytes, mut saved) = (Change::default(), 0, 0);
-    for Found { offset, length, .. } in search(from, marker)?.into_values() {
+    let (mut small, mut large) = (search(from, marker)?, to.heap.search()?);
+    large.sort_unstable_by_key(|(_, commit, _)| *commit);
+    let last_commit = small.values().map(|it| it.commit).chain(large.last().map(|it| it.1)).max();
+    let mut places = BTreeMap::new();
+    for (id, commit, place) in large {
+        if small.get(&Name::Page(id)).is_none_or(|it| it.commit < commit) {
+            small.remove(&Name::Page(id));
+            places.insert(id, place);
+        }
+    }
+    to.adopt(&places, last_commit.unwrap_or(0))?;
+
+    let (mut change, mut bytes, mut saved) = (Change::default(), 0, places.len());
+    for Found { offset, length, .. } in small.into_values() {
         let stored = from.read_unchecked(offset, length)?;
         let Some(Record { name, value, .. }) = Record::verify(&stored) else { continue };
         match name {

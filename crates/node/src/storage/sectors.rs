@@ -17,10 +17,7 @@ use std::{
     fs::File,
     io::{self, ErrorKind},
     os::unix::fs::FileExt,
-    sync::{
-        Arc, Mutex, OnceLock, PoisonError,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
+    sync::{Arc, Mutex, OnceLock, PoisonError},
 };
 
 use redb::{BackendError, StorageBackend};
@@ -33,16 +30,14 @@ const GROUP_SECTORS: u64 = SECTOR / SUM_BYTES;
 const HEADER_BYTES: usize = 500;
 const LENGTH_AT: usize = HEADER_BYTES - 8;
 const MAGIC: [u8; 4] = *b"QSTA";
-const FORMAT: u32 = 1;
-/// A checkpoint is megabytes. Were they all left for its one commit, the log's syncs, for which
-/// clients are waiting, would queue behind them at the disk.
-const UNSYNCED_BYTES: usize = 512 * 1024;
+const FORMAT: u32 = 2;
+/// Such a file holds all the pages itself. It takes the present format when it is first written.
+const FORMAT_WITHOUT_HEAP: u32 = 1;
 
 #[derive(Debug)]
 pub(super) struct Sectors {
     file: File,
     header: Mutex<[u8; HEADER_BYTES]>,
-    unsynced: AtomicUsize,
     /// The first thing that went wrong. After it redb says only that something did.
     pub(super) trouble: Arc<OnceLock<Trouble>>,
 }
@@ -85,6 +80,13 @@ fn least_length(header: &[u8; HEADER_BYTES]) -> u64 {
     u64::from_le_bytes(std::array::from_fn(|index| header[LENGTH_AT + index]))
 }
 
+fn check_length(file: &File, header: &[u8; HEADER_BYTES]) -> Result<(), Trouble> {
+    match file.metadata()?.len() < least_length(header) {
+        true => Err(io::Error::from(ErrorKind::UnexpectedEof).into()),
+        false => Ok(()),
+    }
+}
+
 impl Sectors {
     /// Where redb's first sector after the header is, as it sees the file.
     pub(super) const FIRST_OFFSET: u64 = SECTOR;
@@ -92,7 +94,7 @@ impl Sectors {
     /// Believes nothing yet, so it suits a file that is empty or that is only to be searched.
     pub(super) fn new(file: File) -> Self {
         let header = Mutex::new([0; HEADER_BYTES]);
-        Self { file, header, unsynced: 0.into(), trouble: Arc::default() }
+        Self { file, header, trouble: Arc::default() }
     }
 
     pub(super) fn open(file: File) -> Result<Self, Trouble> {
@@ -103,12 +105,19 @@ impl Sectors {
             format if !seal(&header, format).ends_with(trailer.as_flattened()) => {
                 Err(Trouble::Damaged("its header fails its checksum".into()))
             }
-            FORMAT if file.metadata()?.len() < least_length(&header) => {
-                Err(io::Error::from(ErrorKind::UnexpectedEof).into())
+            FORMAT | FORMAT_WITHOUT_HEAP => {
+                check_length(&file, &header)?;
+                Ok(Self { header: Mutex::new(header), ..Self::new(file) })
             }
-            FORMAT => Ok(Self { header: Mutex::new(header), ..Self::new(file) }),
             other => Err(Trouble::Failed(quorate_replica::Halt::Format(other).to_string())),
         }
+    }
+
+    /// False if the header is too damaged to say.
+    pub(super) fn has_heap(file: &File) -> bool {
+        let mut sealed = [0; HEADER_BYTES + 12];
+        file.read_exact_at(&mut sealed, 0).is_ok()
+            && seal(&sealed[..HEADER_BYTES], FORMAT) == sealed
     }
 
     /// How many bytes redb sees.
@@ -171,8 +180,7 @@ impl Sectors {
             self.file.write_all_at(bytes, run.at)?;
             self.file.write_all_at(&sums(run.first, bytes), run.sums_at)?;
         }
-        let is_due = self.unsynced.fetch_add(data.len(), Relaxed) + data.len() >= UNSYNCED_BYTES;
-        if is_due { self.sync() } else { Ok(()) }
+        Ok(())
     }
 
     /// The header never claims more than is durable: it changes before a cut, and after growth.
@@ -192,10 +200,8 @@ impl Sectors {
         Ok(())
     }
 
-    /// Whatever the error, even a full disk, what was written may be gone, so it is not retried.
     fn sync(&self) -> Result<(), Trouble> {
-        self.unsynced.store(0, Relaxed);
-        self.file.sync_data().map_err(|error| Trouble::Failed(format!("a sync failed: {error}")))
+        self.file.sync_data().map_err(Trouble::of_sync)
     }
 
     fn noting<T>(&self, result: Result<T, impl Into<Trouble>>) -> Result<T, BackendError> {
@@ -222,7 +228,9 @@ impl StorageBackend for Sectors {
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
-        self.noting(self.sync())
+        // redb's cache can hold all that it reads, and would hide a cut until the next start.
+        let header = *self.header.lock().unwrap_or_else(PoisonError::into_inner);
+        self.noting(check_length(&self.file, &header).and_then(|()| self.sync()))
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
@@ -259,14 +267,15 @@ mod tests {
         assert_eq!(open().unwrap().length().unwrap(), 5 * SECTOR);
         file.set_len(4 * SECTOR).unwrap();
         assert!(matches!(open(), Err(Trouble::Damaged(_))));
+        assert!(sectors.sync_data().is_err());
     }
 
     #[test]
     fn another_format_is_refused_and_not_taken_for_damage() {
         let file = tempfile::tempfile().unwrap();
-        file.write_all_at(&seal(&[7; HEADER_BYTES], 2), 0).unwrap();
+        file.write_all_at(&seal(&[7; HEADER_BYTES], 3), 0).unwrap();
         assert!(
-            matches!(Sectors::open(file), Err(Trouble::Failed(why)) if why.contains("format 2"))
+            matches!(Sectors::open(file), Err(Trouble::Failed(why)) if why.contains("format 3"))
         );
     }
 }

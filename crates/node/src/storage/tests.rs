@@ -6,14 +6,15 @@ use tempfile::TempDir;
 use super::*;
 
 const COMMITS: u64 = 6;
-const PAGES_PER_COMMIT: u32 = 12;
+const PAGES_PER_COMMIT: u32 = 24;
 
 const SALT: Digest = Digest(*b"a salt that has no repeated runs");
 
-/// A real file as `kill -9` leaves it, with free space that holds old notes and deleted pages.
+/// Real files as `kill -9` leaves them, with free space that holds old notes and deleted pages.
 struct Sample {
     dir: TempDir,
     bytes: Vec<u8>,
+    heap: Vec<u8>,
     pages: BTreeMap<PageId, Bytes>,
 }
 
@@ -25,7 +26,7 @@ impl Sample {
         for position in 1..=COMMITS {
             let delete_pages: Vec<PageId> = pages.keys().step_by(9).copied().collect();
             let page = |index| {
-                let length = rng.usize(100..9000);
+                let length = rng.usize(100..if index % 3 == 0 { 9000 } else { 1000 });
                 (PageId { position, index }, (0..length).map(|_| rng.u8(..)).collect())
             };
             let put_pages: Vec<(PageId, Bytes)> = (0..PAGES_PER_COMMIT).map(page).collect();
@@ -34,16 +35,22 @@ impl Sample {
             let notes = vec![("base".into(), Some(vec![position as u8]))];
             storage.commit(Change { delete_pages, put_pages, notes }).unwrap();
         }
-        Self { bytes: fs::read(path).unwrap(), dir, pages }
+        let [bytes, heap] = ["redb", "pages"].map(|it| fs::read(path.with_extension(it)).unwrap());
+        Self { bytes, heap, dir, pages }
     }
 
     fn path(&self) -> PathBuf {
         self.dir.path().join("state.redb")
     }
 
+    fn heap_path(&self) -> PathBuf {
+        self.path().with_extension("pages")
+    }
+
     fn restore(&self) {
         folder::remove_if_there(&self.path().with_extension("damaged")).unwrap();
         fs::write(self.path(), &self.bytes).unwrap();
+        fs::write(self.heap_path(), &self.heap).unwrap();
     }
 
     fn open(&self) -> DiskStorage {
@@ -99,14 +106,16 @@ fn a_flipped_byte_anywhere_costs_at_most_one_record() {
         (salvages, pages_lost) = (salvages + usize::from(sample.was_salvaged()), pages_lost + lost);
     }
     println!("{salvages} salvages, {pages_lost} pages lost");
-    assert!(salvages > 80 && pages_lost > 30, "too few flips hit anything");
+    assert!(salvages > 60 && pages_lost > 10, "too few flips hit anything");
 }
 
 #[test]
 fn a_file_that_is_cut_short_or_overwritten_keeps_what_is_left() {
     let sample = Sample::new();
-    let (all, used) = (sample.pages.len(), sample.bytes.iter().rposition(|b| *b != 0).unwrap());
-    for (length, expected) in [(14, all..=all), (5000, all..=all), (used / 2, 1..=all - 1)] {
+    // Those in the heap are found there again.
+    let all = sample.pages.values().filter(|page| page.len() <= tables::SMALL_BYTES).count();
+    let used = sample.bytes.iter().rposition(|b| *b != 0).unwrap();
+    for (length, expected) in [(14, all..=all), (5000, all..=all), (used / 2, 0..=all - 1)] {
         sample.restore();
         fs::write(sample.path(), &sample.bytes[..length]).unwrap();
         assert!(expected.contains(&sample.refill(&sample.open())), "cut to {length}");
@@ -114,6 +123,45 @@ fn a_file_that_is_cut_short_or_overwritten_keeps_what_is_left() {
     }
     sample.restore();
     sample.overwrite(0, &[0xff; 8192]);
+    assert_eq!(sample.refill(&sample.open()), 0);
+}
+
+#[test]
+fn damage_to_the_heap_costs_only_the_pages_that_it_touches() {
+    let sample = Sample::new();
+    let mut lost = 0;
+    for at in (0..sample.heap.len()).step_by(2999) {
+        sample.restore();
+        let mut heap = sample.heap.clone();
+        heap[at] ^= 1;
+        fs::write(sample.heap_path(), heap).unwrap();
+        let missing = sample.refill(&sample.open());
+        assert!(missing <= 1 && !sample.was_salvaged(), "at {at}");
+        lost += missing;
+    }
+    assert!(lost > 30, "too few flips hit anything");
+    sample.restore();
+    fs::remove_file(sample.heap_path()).unwrap();
+    let large = sample.pages.values().filter(|page| page.len() > tables::SMALL_BYTES).count();
+    assert_eq!(sample.refill(&sample.open()), large);
+}
+
+#[test]
+fn the_heap_reuses_what_is_deleted_and_a_salvage_finds_the_latest_page_of_a_name() {
+    let sample = Sample::new();
+    sample.restore();
+    let (id, mut lengths) = (PageId::default(), Vec::new());
+    for round in 0..12_u8 {
+        let page = Bytes::from(vec![round; if round % 4 == 1 { 9 } else { 50_000 }]);
+        let put_pages = vec![(id, page.clone())];
+        sample.open().commit(Change { put_pages, ..Change::default() }).unwrap();
+        if round % 3 == 0 {
+            sample.overwrite(0, b"gone");
+        }
+        assert!(sample.open().page(id).unwrap() == Some(page), "round {round}");
+        lengths.push(sample.heap_path().metadata().unwrap().len());
+    }
+    assert!(lengths[11] < lengths[0] + 120_000, "{lengths:?}");
     assert_eq!(sample.refill(&sample.open()), 0);
 }
 

@@ -73,7 +73,7 @@ pub(crate) fn run(args: Args) -> Result<(), Failure> {
         options = options.tls(Tls::read(&chain, &key)?);
     }
     let options = if args.credentials { options.credentials() } else { options };
-    process::block_on_all_cores(async {
+    process::block_on_half_the_cores(async {
         let mut signals = StopSignals::listen()?;
         let client = args.connection.open()?;
         let gateway = Gateway::bind_with(client.clone(), args.listen, options).await;

@@ -8,6 +8,7 @@ use std::{
     },
 };
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     runtime::Builder,
     signal::unix::{Signal, SignalKind, signal},
@@ -39,11 +40,24 @@ pub(crate) fn block_on<T>(command: impl Future<Output = Result<T, Failure>>) -> 
     run(Builder::new_current_thread(), command)
 }
 
-/// Runs a command with a worker thread for each core.
-pub(crate) fn block_on_all_cores<T>(
+/// Enough for all the connections that a gateway takes, to its own routes and to hosted services.
+const GATEWAY_FILES: u64 = 8192;
+
+/// Runs a gateway, which shares its machine with its callers. More threads would only wake each other.
+pub(crate) fn block_on_half_the_cores<T>(
     command: impl Future<Output = Result<T, Failure>>,
 ) -> Result<T, Failure> {
-    run(Builder::new_multi_thread(), command)
+    let files = getrlimit(Resource::Nofile);
+    let wanted = files.maximum.unwrap_or(u64::MAX).min(GATEWAY_FILES);
+    // If this is refused, the gateway takes fewer connections.
+    _ = setrlimit(
+        Resource::Nofile,
+        Rlimit { current: files.current.map(|it| it.max(wanted)), ..files },
+    );
+    let mut builder = Builder::new_multi_thread();
+    builder
+        .worker_threads(std::thread::available_parallelism().map_or(1, |it| it.get().div_ceil(2)));
+    run(builder, command)
 }
 
 fn run<T>(

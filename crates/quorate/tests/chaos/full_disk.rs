@@ -1,9 +1,10 @@
 //! Disks that really fill: each node's folder is a small tmpfs.
 
-use std::{fs, io::ErrorKind};
+use std::{fs, io::ErrorKind, path::Path};
 
 use fastrand::Rng;
 use quorate::{CallOptions, Error, Health, NodeState, Status};
+use quorate_replica::wal::SECTOR_BYTES;
 
 use crate::{
     harness::{copy_folder, damage, wait_until},
@@ -15,6 +16,7 @@ use crate::{
 const DISK_MIB: usize = 256;
 /// Enough for an idle node's log, and too little for a copy of its state.
 const LOG_ROOM_BYTES: u64 = 2 << 20;
+const NEIGHBOURS: usize = 600;
 const RATE: u32 = 200;
 const BULK_BYTES: usize = 256 * 1024;
 
@@ -56,12 +58,30 @@ fn pass_checkpoint(lab: &Lab) {
     });
 }
 
+/// Damages redb's entry for the page that holds `text`, and makes its file larger than the log's room.
+fn damage_index(node: &Path, text: &str) {
+    let heap = fs::read(node.join("data/state.pages")).unwrap();
+    let (marker, holds) = (&heap[..16], |window: &[u8]| window == text.as_bytes());
+    let sectors = heap[..heap.windows(text.len()).position(holds).unwrap()].chunks(SECTOR_BYTES);
+    let (start, sector) = sectors.enumerate().rfind(|(_, it)| it.starts_with(marker)).unwrap();
+    let length = 24 + u32::from_le_bytes(*sector[16..].first_chunk().unwrap());
+    damage::flip_text(node, &[&(start as u64).to_le_bytes()[..], &length.to_le_bytes()].concat());
+    let state = node.join("data/state.redb");
+    run(&format!("fallocate --keep-size --offset 1G --length 4M {}", state.display()));
+}
+
 fn salvage_waits_for_room(lab: &mut Lab) {
     let (store, value) = (lab.client.store(), "a value that is never written again");
     lab.runtime.block_on(store.put("cold", value)).unwrap();
+    // With so many pages on either side of it, a start reads no part of the index near it.
+    for number in 0..NEIGHBOURS {
+        let key = format!("{}{number}", ["co/", "cold/"][number % 2]);
+        lab.runtime.block_on(store.put(&key, vec![7; 7000])).unwrap();
+    }
+    pass_checkpoint(lab);
     pass_checkpoint(lab);
     lab.kill(&[2]);
-    damage::flip_text(&lab.folder(2).join("data/state.redb"), value.as_bytes());
+    damage_index(&lab.folder(2), value);
     fill(lab, 2);
     let filler = fs::File::options().write(true).open(lab.folder(2).join("filler")).unwrap();
     filler.set_len(filler.metadata().unwrap().len() - LOG_ROOM_BYTES).unwrap();

@@ -4,6 +4,8 @@
 //! checkpoint holds the first writes below, and its log holds the rest, across a recovery round.
 //! Its keys guard nothing.
 //!
+//! `fixtures/state-2` is another, with a `state.pages`. Its checkpoint holds a large value.
+//!
 //! `fixtures/ca-1` is another, with a certificate authority that has issued, revoked and served ACME.
 //! It has also run a sealed request and a group, and resolved an exchange whose initiator has yet to hear.
 //!
@@ -34,6 +36,20 @@ fn a_cluster_of_format_1_opens_whole() {
     let checkpoint = || site.run("status --json").json()["nodes"][0]["checkpoint"].clone();
     wait_until("the node shows its checkpoint", || checkpoint() == 1024);
     // It was read as it stands, and not taken for damaged and salvaged.
+    assert!(!site.path(".quorate/node-1/data/state.damaged").exists());
+}
+
+#[test]
+fn a_state_of_format_2_opens_whole() {
+    let site = Site::new();
+    copy_folder(
+        &Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/state-2"),
+        &site.path(".quorate"),
+    );
+    let _dev = site.serve(&format!("dev --port {}", site.port(0)));
+
+    assert_eq!(site.run("kv get large").ok(), "x".repeat(20_000));
+    assert_eq!(site.run("kv add counter 1").ok(), "1101");
     assert!(!site.path(".quorate/node-1/data/state.damaged").exists());
 }
 

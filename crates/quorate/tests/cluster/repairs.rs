@@ -133,10 +133,9 @@ fn different_damage_on_every_node_at_once_loses_nothing() {
     for node in NODES {
         let (folder, mut rng) = (folder(&cluster, node), Rng::with_seed(node.into()));
         assert!(damage::flip_log(&folder, &mut rng) > 0);
-        let state = folder.join("data/state.redb");
-        damage::flip_text(&state, label(node).as_bytes());
+        damage::flip_text(&folder, label(node).as_bytes());
         // Without its header redb can open none of these files.
-        damage::flip_text(&state, b"redb\x1a");
+        damage::flip_text(&folder, b"redb\x1a");
     }
     cluster.restart(&NODES);
     assert_values(&cluster);
@@ -158,13 +157,13 @@ fn a_state_file_that_is_ruined_at_rest_or_in_use_is_replaced() {
     cluster.kill(&[2]);
     fs::write(&state, "not a database").unwrap();
     cluster.restart(&[2]);
-    cluster.restarted(2).wait_for_stderr("0 records were salvaged");
+    cluster.restarted(2).wait_for_stderr("records were salvaged");
     assert_eq!(fs::read(state.with_extension("damaged")).unwrap(), b"not a database");
 
     cluster.wait_for_status("it has stored a state again", |status| status.nodes[1].checkpoint > 0);
     fs::File::options().write(true).open(&state).unwrap().set_len(8192).unwrap();
     wait_until("it has salvaged the file again", || {
-        // Its caches hide the loss until a checkpoint reads or deletes an old page.
+        // Its caches hide the loss until the next checkpoint.
         pass_checkpoints(&cluster, 1, &mut 0);
         cluster.restarted(2).stderr().matches("were salvaged").count() >= 2
     });
@@ -178,7 +177,7 @@ fn without_a_node_to_spare_lost_data_is_refused_and_nothing_changes() {
     let site = Site::new();
     site.run(&format!("init --dir .quorate --node {}", site.address(1))).ok();
     let (own, kept) = (folder(&site, 1), site.path("kept"));
-    for lost in ["data", "data/log", "data/state.redb"] {
+    for lost in ["data", "data/log", "data/state.redb", "data/state.pages"] {
         fs::rename(own.join(lost), &kept).unwrap();
         let before = read_folder(&own);
         site.run("node --dir .quorate/node-1").fails(1, &format!("{lost}: it is missing or empty"));

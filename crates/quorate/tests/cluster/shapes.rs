@@ -56,6 +56,11 @@ fn recovery_rounds_alone_order_requests_without_a_leader() {
 }
 
 #[test]
+fn nodes_that_read_their_links_on_threads_of_their_own_survive_a_crash() {
+    survive(Cluster::start_with("--set links.threads=2"), &[1]).wait_for_health(Health::Ok);
+}
+
+#[test]
 fn an_idle_cluster_makes_no_blocks_and_its_data_does_not_grow() {
     // Many heartbeats, and no timer that a busy machine could trip.
     let settings = ["heartbeat=10ms", "leader_timeout=1h", "min_patience=1h", "max_patience=1h"];

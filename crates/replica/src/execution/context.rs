@@ -156,7 +156,7 @@ impl<'a> Context<'a> {
     /// Announces an event to the clients that follow `topic`.
     pub fn emit<T: Serialize>(&mut self, topic: impl AsRef<[u8]>, event: &T) {
         if self.may_write(topic.as_ref()) {
-            self.events.push(self.revision + 1, topic.as_ref(), &codec::encode(event));
+            self.events.push(self.revision + 1, topic.as_ref(), event);
             self.check_events();
         }
     }
@@ -187,8 +187,7 @@ impl<'a> Context<'a> {
         if self.exceeded.is_none() {
             let outcome =
                 result.map_or_else(Outcome::from, |r| Outcome::Done(codec::encode(&r).into()));
-            let (topic, payload) = (codec::encode(&ticket), codec::encode(&outcome));
-            self.answers.push(self.answers_revision + 1, &topic, &payload);
+            self.answers.push(self.answers_revision + 1, &codec::encode(&ticket), &outcome);
             self.check_events();
         }
     }

@@ -3,8 +3,6 @@
 //! A call that emits events gives them all the feed's next *revision*. Events are stored in runs,
 //! many to a key, and the oldest runs are dropped once the feed is larger than the rules allow.
 
-use std::collections::BTreeMap;
-
 use quorate_protocol::codec;
 use serde::{Deserialize, Serialize};
 
@@ -20,14 +18,13 @@ const RUN_BYTES: usize = 30 * 1024;
 const READ_BYTES: usize = 512 * 1024;
 const READ_EVENTS: usize = 2048;
 
-/// An [`Event`] that borrows, with the same encoding.
+/// How an [`Event`]'s encoding begins. Its payload follows.
 #[derive(Serialize)]
-struct EventRef<'a> {
+struct EventHead<'a> {
     revision: u64,
     #[serde(serialize_with = "as_bytes")]
     topic: &'a [u8],
-    #[serde(serialize_with = "as_bytes")]
-    payload: &'a [u8],
+    payload_bytes: usize,
 }
 
 /// Where a feed stands.
@@ -53,8 +50,9 @@ pub(super) struct Emitted {
 }
 
 impl Emitted {
-    pub(super) fn push(&mut self, revision: u64, topic: &[u8], payload: &[u8]) {
-        codec::encode_into(&EventRef { revision, topic, payload }, &mut self.bytes);
+    pub(super) fn push(&mut self, revision: u64, topic: &[u8], payload: &impl Serialize) {
+        let head = EventHead { revision, topic, payload_bytes: codec::size(payload) };
+        codec::encode_into(&(head, payload), &mut self.bytes);
         self.count += 1;
     }
 
@@ -66,7 +64,7 @@ impl Emitted {
 
 /// The feeds that the current block has touched, each with its unfinished run.
 #[derive(Debug, Default)]
-pub(super) struct Feeds(BTreeMap<&'static str, Feed>);
+pub(super) struct Feeds(Vec<(&'static str, Feed)>);
 
 #[derive(Debug)]
 struct Feed {
@@ -77,8 +75,14 @@ struct Feed {
 
 impl Feeds {
     fn open(&mut self, state: &State, name: &'static str) -> &mut Feed {
-        let load = || Feed { extent: Extent::read(state, name), run: Vec::new(), grew: false };
-        self.0.entry(name).or_insert_with(load)
+        let place = self.0.iter().position(|it| it.0 == name).unwrap_or_else(|| {
+            self.0.push((
+                name,
+                Feed { extent: Extent::read(state, name), run: Vec::new(), grew: false },
+            ));
+            self.0.len() - 1
+        });
+        &mut self.0[place].1
     }
 
     pub(super) fn revision(&mut self, state: &State, name: &'static str) -> u64 {

@@ -41,8 +41,12 @@ impl Space {
 }
 
 fn join(parts: &[&[u8]]) -> Key {
-    let mut key = Key::with_capacity(parts.iter().map(|part| part.len()).sum());
-    parts.iter().for_each(|part| key.extend_from_slice(part));
+    // Growing a small vector part by part takes several times as long.
+    let mut key = Key::from_elem(0, parts.iter().map(|part| part.len()).sum());
+    let mut rest = &mut key[..];
+    for part in parts {
+        rest.split_off_mut(..part.len()).expect("there is room for all").copy_from_slice(part);
+    }
     key
 }
 

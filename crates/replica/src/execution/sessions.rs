@@ -113,15 +113,14 @@ impl Executor {
             let outcomes = vec![refusal.into(); requests.map_or(1, |requests| requests.len())];
             return Settled { next, answer: Some(answer(outcomes)) };
         };
-        let (outcomes, kept) = match requests {
+        let (outcomes, are_kept) = match requests {
             Some(_) if seal::contents(bundle).is_some() => {
-                let outcome = self.run_sealed(&credential, opened);
-                (vec![outcome.clone()], vec![outcome])
+                (vec![self.run_sealed(&credential, opened)], vec![true])
             }
             Some(requests) => self.run_requests(&credential, &requests),
             None => {
                 let refusal = Refusal::new(Refusal::MALFORMED, "the bundle cannot be decoded");
-                (vec![refusal.clone().into()], vec![refusal.into()])
+                (vec![refusal.into()], vec![true])
             }
         };
 
@@ -129,7 +128,10 @@ impl Executor {
         if next == 0 {
             self.expiries.add(&mut self.state, session.ends, &key);
         }
-        let mut record = codec::encode(&(next + 1, answer(kept)));
+        let kept =
+            outcomes.iter().zip(are_kept).map(|it| if it.1 { it.0 } else { &Outcome::Again });
+        let mut record =
+            codec::encode(&(next + 1, session, number, bundle.hash(), Vec::from_iter(kept)));
         if is_node(&credential) && !self.count_node_session(bundle.session_key(), record.len()) {
             record = codec::encode(&(next + 1, answer(Vec::new())));
         }
@@ -138,30 +140,30 @@ impl Executor {
         Settled { next: next + 1, answer: Some(answer(outcomes)) }
     }
 
-    /// The outcomes to send now, and those to keep for a client that asks again.
+    /// The outcomes to send now, and whether to keep each for a client that asks again.
     fn run_requests(
         &mut self,
         credential: &Credential,
         requests: &[Request<'_>],
-    ) -> (Vec<Outcome>, Vec<Outcome>) {
+    ) -> (Vec<Outcome>, Vec<bool>) {
         let mut response_bytes = 0;
         let run = |request: &Request<'_>| {
             let block_work = self.written_bytes() - self.block_start_bytes + self.response_bytes;
             if response_bytes >= BUNDLE_RESPONSE_BYTES || block_work >= BLOCK_WORK_BYTES {
-                return (Outcome::Again, Outcome::Again);
+                return (Outcome::Again, true);
             }
             self.run_and_weigh(credential, *request, &mut response_bytes)
         };
         requests.iter().map(run).unzip()
     }
 
-    /// The outcome to send now, and the one to keep. Its size is added to `response_bytes`.
+    /// The outcome to send now, and whether to keep it. Its size is added to `response_bytes`.
     pub(super) fn run_and_weigh(
         &mut self,
         credential: &Credential,
         request: Request<'_>,
         response_bytes: &mut usize,
-    ) -> (Outcome, Outcome) {
+    ) -> (Outcome, bool) {
         let written = self.written_bytes();
         let outcome = self.run_request(credential, request);
         let bytes = match &outcome {
@@ -172,7 +174,6 @@ impl Executor {
         *response_bytes += bytes;
         self.response_bytes += bytes;
         let is_large_read = bytes > STORED_READ_BYTES && self.written_bytes() == written;
-        let kept = if is_large_read { Outcome::Again } else { outcome.clone() };
-        (outcome, kept)
+        (outcome, !is_large_read)
     }
 }

@@ -29,6 +29,8 @@ const MAX_ROUTES: usize = 512;
 /// What waits at a peer must be able to wait here, though its session has just ended. Otherwise a
 /// client could have the leader blamed for it. Ordering such a bundle does nothing.
 const FORWARD_MARGIN: Duration = Duration::from_secs(60);
+/// After each look at the polls they rest in proportion, or many would be looked at for every block.
+const POLLS_A_MILLISECOND: u32 = 50;
 /// How long a client's report of a wrong reply is passed on.
 const HEARSAY_LIFE: Duration = Duration::from_secs(10 * 60);
 
@@ -56,6 +58,8 @@ pub(super) struct Clients {
     hearsay: BTreeMap<NodeId, (String, Instant)>,
     /// Some link may have a poll to serve.
     polls_due: Option<Instant>,
+    /// They are not served again before this.
+    polls_rest_until: Instant,
 }
 
 impl Clients {
@@ -87,7 +91,7 @@ impl Clients {
     }
 
     pub(super) fn poll_timeout(&self) -> Option<Instant> {
-        self.polls_due
+        self.polls_due.map(|due| due.max(self.polls_rest_until))
     }
 }
 
@@ -241,11 +245,14 @@ impl Replica {
         let now = self.now.instant;
         self.clients.hearsay.retain(|_, (_, heard_at)| now.since(*heard_at) < HEARSAY_LIFE);
         // Installing a fetched state wakes every poll.
-        if self.clients.polls_due.take_if(|due| *due <= now).is_none() || !self.is_serving() {
+        let is_rested = self.clients.polls_rest_until <= now;
+        if self.clients.polls_due.take_if(|due| is_rested && *due <= now).is_none()
+            || !self.is_serving()
+        {
             return;
         }
         let (state, mut stretch, mut outputs) =
-            (self.executor.state(), Stretch::default(), Vec::new());
+            (self.executor.state(), Stretch::new(self.executor.rules()), Vec::new());
         for (client, link) in &mut self.clients.links {
             let credential = LazyCell::new(|| Credential::read(state, &link.key));
             let may_hear = |feed: &str, topic: &[u8]| {
@@ -254,6 +261,8 @@ impl Replica {
             let answers = link.polls.serve(now, state, &mut stretch, may_hear);
             outputs.extend(answers.into_iter().map(|answer| Output::Client(*client, answer)));
         }
+        self.clients.polls_rest_until =
+            now + Duration::from_millis((stretch.polls / POLLS_A_MILLISECOND).into());
         self.clients.polls_due =
             self.clients.links.values().filter_map(|l| l.polls.poll_timeout()).min();
         outputs.into_iter().for_each(|output| self.emit(output));

@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use quorate_protocol::Instant;
+use quorate_protocol::{Instant, Notary};
 
 use super::Replica;
 use crate::View;
@@ -46,6 +46,11 @@ impl Replica {
     /// The members that have been heard since this was last asked, and when.
     pub fn take_pulses(&mut self) -> BTreeMap<u64, Instant> {
         std::mem::take(&mut self.outside.pulses)
+    }
+
+    /// A bundle that a clone of this has verified, on any thread, costs the replica no second check.
+    pub fn notary(&self) -> &Notary {
+        &self.notary
     }
 
     /// Sets the ACME directories that the node's status lists.

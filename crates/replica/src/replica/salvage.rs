@@ -25,7 +25,8 @@ impl Replica {
         };
         let anchor = self.execute_undecided(last);
         let rows = self.executor.state().scan(Default::default(), &[]);
-        let rows = rows.map(|(key, value)| (key[..].into(), Some(value))).collect();
+        let rows: crate::state::Writes =
+            rows.map(|(key, value)| (key[..].into(), Some(value))).collect();
         let tree =
             update::merge(&Pages::new(storage.clone(), 0), None, &rows, anchor.header.slot).ok()?;
         storage.commit(Change { put_pages: tree.written, ..Change::default() }).ok()?;

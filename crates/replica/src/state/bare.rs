@@ -4,7 +4,9 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
 
-use super::{Change, Cursor, MemoryStorage, PageId, PageRef, Pages, Unreadable, update};
+use super::{
+    Bookmarks, Change, Cursor, MemoryStorage, PageId, PageRef, Pages, Unreadable, Writes, update,
+};
 
 /// It has no cache, so every page goes through the parser.
 #[derive(Debug)]
@@ -22,7 +24,7 @@ impl BareTree {
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Unreadable> {
-        self.pages.get(self.root, key)
+        Bookmarks::default().get(&self.pages, self.root, key)
     }
 
     pub fn scan(&self, start: &[u8]) -> Result<Vec<(Bytes, Bytes)>, Unreadable> {
@@ -36,7 +38,8 @@ impl BareTree {
         writes: &BTreeMap<Bytes, Option<Bytes>>,
         position: u64,
     ) -> Result<(), Unreadable> {
-        let writes = writes.iter().map(|(key, value)| (key[..].into(), value.clone())).collect();
+        let writes: Writes =
+            writes.iter().map(|(key, value)| (key[..].into(), value.clone())).collect();
         let tree = update::merge(&self.pages, Some(self.root), &writes, position)?;
         self.root = tree.root;
         let change = Change { put_pages: tree.written, delete_pages: tree.replaced, notes: vec![] };

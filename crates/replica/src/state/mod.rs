@@ -11,17 +11,22 @@ mod storage;
 pub(crate) mod tree;
 pub(crate) mod update;
 
-use std::{cell::OnceCell, collections::VecDeque, ops::Bound, sync::Arc};
+use std::{
+    cell::{OnceCell, RefCell},
+    collections::VecDeque,
+    ops::Bound,
+    sync::Arc,
+};
 
 #[doc(hidden)]
 pub use bare::BareTree;
 use bytes::Bytes;
-pub(crate) use layer::{Key, Layer, Writes};
+pub(crate) use layer::{Key, Layer, Write, Writes};
 pub(crate) use page::Page;
 pub use page::{PageId, PageRef};
 pub use storage::{Change, MemoryStorage, Storage, StorageError};
 pub use tree::Unreadable;
-use tree::{Cursor, Pages};
+use tree::{Bookmarks, Cursor, Pages};
 
 /// Roughly what a layer spends on an entry besides its bytes.
 const ENTRY_OVERHEAD: usize = 128;
@@ -35,6 +40,7 @@ const ENTRY_OVERHEAD: usize = 128;
 pub(crate) struct State {
     pages: Pages,
     root: PageRef,
+    bookmarks: RefCell<Bookmarks>,
     /// Oldest first.
     frozen: VecDeque<Arc<Layer>>,
     committed: Layer,
@@ -49,8 +55,9 @@ impl State {
         Self {
             pages,
             root,
+            bookmarks: RefCell::default(),
             frozen: VecDeque::new(),
-            committed: Layer::new(),
+            committed: Layer::default(),
             committed_bytes: 0,
             open: Writes::new(),
             open_bytes: 0,
@@ -77,7 +84,7 @@ impl State {
     pub(crate) fn get(&self, key: &[u8]) -> Option<Bytes> {
         match self.open.get(key).or_else(|| self.layers().find_map(|layer| layer.get(key))) {
             Some(written) => written.clone(),
-            None => self.checked(self.pages.get(self.root, key)),
+            None => self.checked(self.bookmarks.borrow_mut().get(&self.pages, self.root, key)),
         }
     }
 
@@ -89,9 +96,9 @@ impl State {
     ) -> impl Iterator<Item = (Bytes, Bytes)> + use<'_> {
         let start = start.max(&prefix);
         let range = (Bound::Included(start), Bound::Unbounded);
-        let layers = [&self.open].into_iter().chain(self.layers().map(Layer::writes));
-        let mut layers: Vec<_> =
-            layers.map(|layer| layer.range::<[u8], _>(range).peekable()).collect();
+        let open: Box<dyn Iterator<Item = Write<'_>>> = Box::new(self.open.range::<[u8], _>(range));
+        let rest = self.layers().map(|layer| Box::new(layer.scan(&prefix, start)) as _);
+        let mut layers: Vec<_> = [open].into_iter().chain(rest).map(Iterator::peekable).collect();
         let mut cursor = Cursor::new(&self.pages, self.root, start);
         let mut stored = self.checked(cursor.next());
         std::iter::from_fn(move || {
@@ -158,7 +165,8 @@ impl State {
     pub(crate) fn freeze(&mut self) {
         assert!(self.open.is_empty());
         self.committed_bytes = 0;
-        self.frozen.push_back(Arc::new(std::mem::replace(&mut self.committed, Layer::new())));
+        let next = Layer::with_room_of(&self.committed);
+        self.frozen.push_back(Arc::new(std::mem::replace(&mut self.committed, next)));
     }
 
     /// The tree's root, and the oldest frozen layer, which goes into it next.
@@ -169,7 +177,7 @@ impl State {
     /// The oldest frozen layer is now part of the tree at `root`.
     pub(crate) fn merged(&mut self, root: PageRef) {
         self.frozen.pop_front().expect("a layer was being merged");
-        self.root = root;
+        (self.root, self.bookmarks) = (root, RefCell::default());
     }
 }
 

@@ -68,7 +68,7 @@ impl Entries {
 
     pub(super) fn push_from(&mut self, page: &Page, index: usize) {
         self.offsets.push(self.bytes.len());
-        let start = page.offsets[index];
+        let start = page.slots[index].offset;
         self.bytes.extend_from_slice(&page.bytes[start as usize..page.ranges(start).1.end]);
     }
 
@@ -94,8 +94,21 @@ impl Entries {
 #[derive(Debug)]
 pub(crate) struct Page {
     bytes: Bytes,
-    /// Where each entry starts.
-    offsets: Vec<u32>,
+    slots: Vec<Slot>,
+    /// How many first bytes all its keys have in common.
+    shared: usize,
+}
+
+/// Where an entry starts, and the four bytes of its key after the shared ones. A search mostly
+/// compares those, which lie together, and not the keys, each of which would miss the cache.
+#[derive(Clone, Copy, Debug)]
+struct Slot {
+    offset: u32,
+    head: u32,
+}
+
+fn head(key: &[u8], shared: usize) -> u32 {
+    u32::from_be_bytes(std::array::from_fn(|index| key.get(shared + index).copied().unwrap_or(0)))
 }
 
 impl Page {
@@ -103,13 +116,23 @@ impl Page {
     pub(super) fn build(height: u8, entries: &Entries, range: Range<usize>) -> Self {
         let (start, end) = (entries.offset(range.start), entries.offset(range.end));
         let moved = |offset: &usize| u32::try_from(1 + offset - start).expect("pages are small");
-        let offsets = entries.offsets[range].iter().map(moved).collect();
-        Self { bytes: [&[height], &entries.bytes[start..end]].concat().into(), offsets }
+        let slots = entries.offsets[range].iter().map(|it| Slot { offset: moved(it), head: 0 });
+        let bytes = [&[height], &entries.bytes[start..end]].concat().into();
+        Self { bytes, slots: slots.collect(), shared: 0 }.with_heads()
+    }
+
+    fn with_heads(mut self) -> Self {
+        let Some(last) = self.len().checked_sub(1) else { return self };
+        self.shared = self.key(0).iter().zip(self.key(last)).take_while(|(a, b)| a == b).count();
+        for index in 0..=last {
+            self.slots[index].head = head(self.key(index), self.shared);
+        }
+        self
     }
 
     /// The page that `bytes` hold, if they are the ones that `reference` vouches for.
     pub(crate) fn verify(reference: PageRef, bytes: Bytes) -> Option<Self> {
-        let mut page = Self { bytes, offsets: Vec::new() };
+        let mut page = Self { bytes, slots: Vec::new(), shared: 0 };
         if page.hash() != reference.hash {
             return None;
         }
@@ -120,10 +143,10 @@ impl Page {
             if value.end > page.bytes.len() || !(is_leaf || value.len() == REFERENCE_BYTES) {
                 return None;
             }
-            page.offsets.push(u32::try_from(offset).ok()?);
+            page.slots.push(Slot { offset: u32::try_from(offset).ok()?, head: 0 });
             offset = value.end;
         }
-        (is_leaf || !page.offsets.is_empty()).then_some(page)
+        (is_leaf || !page.slots.is_empty()).then(|| page.with_heads())
     }
 
     fn entry_at(&self, offset: usize) -> Option<(Range<usize>, Range<usize>)> {
@@ -151,24 +174,24 @@ impl Page {
     }
 
     pub(super) fn len(&self) -> usize {
-        self.offsets.len()
+        self.slots.len()
     }
 
     pub(super) fn key(&self, index: usize) -> &[u8] {
-        &self.bytes[self.ranges(self.offsets[index]).0]
+        &self.bytes[self.ranges(self.slots[index].offset).0]
     }
 
     pub(super) fn value(&self, index: usize) -> Bytes {
-        self.bytes.slice(self.ranges(self.offsets[index]).1)
+        self.bytes.slice(self.ranges(self.slots[index].offset).1)
     }
 
     pub(super) fn entry(&self, index: usize) -> (Bytes, Bytes) {
-        let (key, value) = self.ranges(self.offsets[index]);
+        let (key, value) = self.ranges(self.slots[index].offset);
         (self.bytes.slice(key), self.bytes.slice(value))
     }
 
     pub(super) fn child(&self, index: usize) -> PageRef {
-        PageRef::from_bytes(&self.bytes[self.ranges(self.offsets[index]).1])
+        PageRef::from_bytes(&self.bytes[self.ranges(self.slots[index].offset).1])
             .expect("the references were checked")
     }
 
@@ -179,7 +202,14 @@ impl Page {
 
     /// The index of `key`, or of where it would go.
     pub(super) fn search(&self, key: &[u8]) -> Result<usize, usize> {
-        self.offsets.binary_search_by(|offset| self.bytes[self.ranges(*offset).0].cmp(key))
+        let shared = if self.slots.is_empty() { &[] } else { &self.key(0)[..self.shared] };
+        if !key.starts_with(shared) {
+            return Err(if key < shared { 0 } else { self.len() });
+        }
+        let head = head(key, self.shared);
+        self.slots.binary_search_by(|slot| {
+            slot.head.cmp(&head).then_with(|| self.bytes[self.ranges(slot.offset).0].cmp(key))
+        })
     }
 
     /// The index of the child whose range holds `key`.

@@ -96,6 +96,22 @@ fn one_write_to_a_large_state_rewrites_one_path_and_changes_the_hash() {
 }
 
 #[test]
+fn a_merge_that_touches_every_leaf_holds_only_some_of_them_at_once() {
+    let mut state = empty_state();
+    let mut write_all = |position| {
+        (0..2000_u32)
+            .for_each(|n| state.put(n.to_be_bytes()[..].into(), vec![position; 7000].into()));
+        checkpoint(&mut state, position.into())
+    };
+    assert!(write_all(1) > 2000 && write_all(2) < 700);
+    assert!(state.scan(Key::new(), &[]).map(|it| it.1[0]).eq([2; 2000]));
+    assert_eq!(
+        reachable(&state),
+        state.pages.storage().pages_since(0).unwrap().into_iter().collect()
+    );
+}
+
+#[test]
 fn a_flipped_bit_is_noticed_rather_than_read() {
     let mut state = empty_state();
     state.put(b"key"[..].into(), "value".into());

@@ -4,7 +4,11 @@
 //! hash is the state's hash, a page from a peer verifies alone against its parent, and every read
 //! from disk is checked on the way down. Pages never change, so readers need no snapshot.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::{
+    collections::VecDeque,
+    fmt,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
 
 use bytes::Bytes;
 use lru::LruCache;
@@ -86,21 +90,95 @@ impl Pages {
         Ok(page)
     }
 
-    /// Each step down must lose exactly one level. So every descent ends, and no leaf's value is
-    /// ever taken for a reference.
     pub(super) fn load_child(&self, parent: &Page, index: usize) -> Result<Arc<Page>, Unreadable> {
         let reference = parent.child(index);
-        let child = self.load(reference)?;
-        let fits = child.height() + 1 == parent.height();
-        fits.then_some(child).ok_or(Unreadable::Damaged(reference.id))
+        check_height(parent, reference, self.load(reference)?)
     }
 
-    pub(super) fn get(&self, root: PageRef, key: &[u8]) -> Result<Option<Bytes>, Unreadable> {
-        let mut page = self.load(root)?;
-        while page.height() > 0 {
-            page = self.load_child(&page, page.route(key))?;
+    /// The same for a child that is being replaced, which is not worth its place in the cache.
+    pub(super) fn take_child(&self, parent: &Page, index: usize) -> Result<Arc<Page>, Unreadable> {
+        let reference = parent.child(index);
+        let cached = {
+            let pages = &mut self.cache().pages;
+            pages.demote(&reference.id);
+            pages.peek(&reference.id).cloned()
+        };
+        let child = cached.map_or_else(|| self.read(reference).map(Arc::new), Ok)?;
+        check_height(parent, reference, child)
+    }
+}
+
+/// Each step down must lose exactly one level. So every descent ends, and no leaf's value is ever
+/// taken for a reference.
+fn check_height(
+    parent: &Page,
+    reference: PageRef,
+    child: Arc<Page>,
+) -> Result<Arc<Page>, Unreadable> {
+    (child.height() + 1 == parent.height())
+        .then_some(child)
+        .ok_or(Unreadable::Damaged(reference.id))
+}
+
+/// The leaves of one tree that were read last. A block's requests keep coming back to a few.
+#[derive(Default)]
+pub(super) struct Bookmarks(VecDeque<Bookmark>);
+
+/// A leaf, and the keys of its ancestors that bound its range.
+struct Bookmark {
+    leaf: Arc<Page>,
+    from: Option<(Arc<Page>, usize)>,
+    until: Option<(Arc<Page>, usize)>,
+}
+
+impl Bookmark {
+    fn find(pages: &Pages, root: PageRef, key: &[u8]) -> Result<Self, Unreadable> {
+        let mut found = Self { leaf: pages.load(root)?, from: None, until: None };
+        while found.leaf.height() > 0 {
+            let index = found.leaf.route(key);
+            let child = pages.load_child(&found.leaf, index)?;
+            let parent = std::mem::replace(&mut found.leaf, child);
+            if index + 1 < parent.len() {
+                found.until = Some((parent.clone(), index + 1));
+            }
+            if index > 0 {
+                found.from = Some((parent, index));
+            }
         }
-        Ok(page.search(key).ok().map(|index| page.value(index)))
+        Ok(found)
+    }
+
+    fn covers(&self, key: &[u8]) -> bool {
+        self.from.as_ref().is_none_or(|(page, index)| page.key(*index) <= key)
+            && self.until.as_ref().is_none_or(|(page, index)| key < page.key(*index))
+    }
+}
+
+impl Bookmarks {
+    const MOST: usize = 3;
+
+    pub(super) fn get(
+        &mut self,
+        pages: &Pages,
+        root: PageRef,
+        key: &[u8],
+    ) -> Result<Option<Bytes>, Unreadable> {
+        match self.0.iter().position(|it| it.covers(key)) {
+            Some(place) => self.0.swap(0, place),
+            None => {
+                self.0.truncate(Self::MOST - 1);
+                self.0.push_front(Bookmark::find(pages, root, key)?);
+            }
+        }
+        let leaf = &self.0[0].leaf;
+        Ok(leaf.search(key).ok().map(|index| leaf.value(index)))
+    }
+}
+
+/// They are few, so the simulator need not count them in a replica's size.
+impl fmt::Debug for Bookmarks {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Bookmarks")
     }
 }
 

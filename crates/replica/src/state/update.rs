@@ -9,12 +9,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{Page, PageId, PageRef, Unreadable, Writes, page::Entries, tree::Pages};
+use super::{Change, Page, PageId, PageRef, Unreadable, page::Entries, tree::Pages};
 
 /// Just under two 4 KiB disk pages, leaving room for the database's own header.
 const PAGE_BYTES: usize = 8000;
 /// So much is gathered before it is cut: enough to fill pages evenly, and small enough for a cache.
 const RUN_BYTES: usize = 8 * PAGE_BYTES;
+/// New pages are stored once there are so many bytes of them. Scattered writes can touch every leaf.
+const HELD_BYTES: usize = 4 << 20;
 
 type Write<'a> = (&'a [u8], Option<&'a [u8]>);
 
@@ -22,22 +24,25 @@ type Write<'a> = (&'a [u8], Option<&'a [u8]>);
 #[derive(Debug)]
 pub(crate) struct Update {
     pub(crate) root: PageRef,
+    /// Those of its new pages that are not in the storage yet.
     pub(crate) written: Vec<(PageId, Bytes)>,
     /// Pages that only older versions use.
     pub(crate) replaced: Vec<PageId>,
 }
 
 /// The tree at `root`, or an empty one, with `writes` applied, as the checkpoint at `position`.
-pub(crate) fn merge(
+pub(crate) fn merge<'a>(
     pages: &Pages,
     root: Option<PageRef>,
-    writes: &Writes,
+    writes: impl IntoIterator<Item = super::Write<'a>>,
     position: u64,
 ) -> Result<Update, Unreadable> {
     let replaced = Vec::from_iter(root.map(|root| root.id));
-    let mut merger = Merger { pages, position, written: Vec::new(), replaced };
-    let writes: Vec<Write<'_>> =
-        writes.iter().map(|(key, value)| (&key[..], value.as_deref())).collect();
+    let mut merger =
+        Merger { pages, position, count: 0, written: Vec::new(), held_bytes: 0, replaced };
+    let mut writes: Vec<Write<'_>> =
+        writes.into_iter().map(|(key, value)| (&key[..], value.as_deref())).collect();
+    writes.sort_unstable_by_key(|write| write.0);
     let top = match root {
         Some(root) => pages.load(root)?,
         None => Arc::new(Page::build(0, &Entries::default(), 0..0)),
@@ -61,7 +66,9 @@ pub(crate) fn merge(
 struct Merger<'a> {
     pages: &'a Pages,
     position: u64,
+    count: u32,
     written: Vec<(PageId, Bytes)>,
+    held_bytes: usize,
     replaced: Vec<PageId>,
 }
 
@@ -82,10 +89,11 @@ impl Merger<'_> {
         for index in 0..page.len() {
             let within =
                 |write: &Write<'_>| index + 1 == page.len() || write.0 < page.key(index + 1);
-            let mine = writes.split_off(..writes.partition_point(within)).unwrap_or_default();
+            let count = writes.iter().take_while(|write| within(write)).count();
+            let mine = writes.split_off(..count).unwrap_or_default();
             // A remnant takes in its neighbour, so that deletions do not leave a tree of crumbs.
             if !mine.is_empty() || (1..PAGE_BYTES / 4).contains(&run.size()) {
-                let child = self.pages.load_child(page, index)?;
+                let child = self.pages.take_child(page, index)?;
                 self.replaced.push(page.child(index).id);
                 self.apply(&child, mine, &mut run)?;
                 if run.size() >= RUN_BYTES {
@@ -94,6 +102,11 @@ impl Merger<'_> {
             } else {
                 self.pack(page.height() - 1, &mut run, entries);
                 entries.push_from(page, index);
+            }
+            if self.held_bytes >= HELD_BYTES {
+                let put_pages = std::mem::take(&mut self.written);
+                self.pages.storage().commit(Change { put_pages, ..Change::default() })?;
+                self.held_bytes = 0;
             }
         }
         self.pack(page.height() - 1, &mut run, entries);
@@ -117,8 +130,8 @@ impl Merger<'_> {
     }
 
     fn write(&mut self, page: Page, parents: &mut Entries) {
-        let index = u32::try_from(self.written.len()).expect("a layer is limited");
-        let id = PageId { position: self.position, index };
+        let id = PageId { position: self.position, index: self.count };
+        (self.count, self.held_bytes) = (self.count + 1, self.held_bytes + page.bytes().len());
         let first_key = if page.len() == 0 { &[] } else { page.key(0) };
         parents.push(first_key, &PageRef { id, hash: page.hash() }.to_bytes());
         self.written.push((id, page.bytes().clone()));

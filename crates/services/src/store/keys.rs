@@ -6,14 +6,11 @@ use quorate_replica::{Context, Refusal, codec};
 use super::{
     Applied, Condition, Effect, Entry, Event, LeaseId, Lifetime, List, Operation, Page, Transacted,
     Transaction, code, key_topic,
-    layout::{Attachment, damaged, topic_key},
+    layout::{Attachment, damaged, hook_row, topic_key},
     leases,
     limits::{MAX_READ_BYTES, PAGE_BYTES, SKIPPED_BYTES, at_most},
     locks,
 };
-
-/// The longest encoding of a revision and a lease.
-const MAX_HEADER_BYTES: usize = 21;
 
 /// A key's row. The value follows the rest unframed, so that reading it copies nothing.
 struct Record {
@@ -89,8 +86,13 @@ pub(super) fn list(context: &Context<'_>, list: &List) -> Result<Page, Refusal> 
     Ok(Page { revision: context.revision(), entries, more: rows.next().is_some() })
 }
 
-/// Deletes a key that exists. The caller sees to its lease.
-pub(super) fn erase(context: &mut Context<'_>, key: &str) {
+/// Deletes a key whose lease is ending.
+pub(super) fn expire(context: &mut Context<'_>, key: &str) {
+    context.delete(hook_row(key));
+    erase(context, key);
+}
+
+fn erase(context: &mut Context<'_>, key: &str) {
     let row = key_topic(key);
     context.delete(&row);
     context.emit(&row, &Event::Deleted);
@@ -102,15 +104,17 @@ fn is_change(effect: &Effect) -> bool {
 
 fn run(context: &mut Context<'_>, operation: Operation) -> Result<Effect, Refusal> {
     let row = key_topic(operation.key());
-    let old = Record::read(context, &row)?;
     Ok(match operation {
-        Operation::Get { key } => Effect::Got(old.map(|record| record.into_entry(key))),
+        Operation::Get { key } => {
+            Effect::Got(Record::read(context, &row)?.map(|record| record.into_entry(key)))
+        }
         Operation::Put { key, value, lifetime } => {
-            let lease = rehang(context, &key, old.and_then(|old| old.lease), lifetime)?;
+            let lease = rehang(context, &key, context.load(hook_row(&key))?, lifetime)?;
             write(context, &row, value, lease);
             Effect::Put
         }
         Operation::Delete { key } => {
+            let old = Record::read(context, &row)?;
             if let Some(old) = &old {
                 rehang(context, &key, old.lease, Lifetime::Forever)?;
                 erase(context, &key);
@@ -118,7 +122,7 @@ fn run(context: &mut Context<'_>, operation: Operation) -> Result<Effect, Refusa
             Effect::Deleted(old.is_some())
         }
         Operation::Add { key, amount, lifetime } => {
-            let (sum, lease) = match old {
+            let (sum, lease) = match Record::read(context, &row)? {
                 Some(old) => (sum(&key, &old.value, amount)?, old.lease),
                 None => (amount, rehang(context, &key, None, lifetime)?),
             };
@@ -129,8 +133,9 @@ fn run(context: &mut Context<'_>, operation: Operation) -> Result<Effect, Refusa
 }
 
 fn write(context: &mut Context<'_>, row: &[u8], value: Bytes, lease: Option<LeaseId>) {
-    let mut record = Vec::with_capacity(MAX_HEADER_BYTES + value.len());
-    codec::encode_into(&(context.revision() + 1, lease), &mut record);
+    let header = (context.revision() + 1, lease);
+    let mut record = Vec::with_capacity(codec::size(&header) + value.len());
+    codec::encode_into(&header, &mut record);
     record.extend_from_slice(&value);
     context.put(row, record);
     context.emit(row, &Event::Put { value, lease });
@@ -151,9 +156,11 @@ fn rehang(
     if old != new {
         if let Some(old) = old {
             leases::detach(context, old, Attachment::Key(key))?;
+            context.delete(hook_row(key));
         }
         if let Some(new) = new {
             leases::attach(context, new, Attachment::Key(key), &())?;
+            context.save(hook_row(key), &new);
         }
     }
     Ok(new)

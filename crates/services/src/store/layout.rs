@@ -3,6 +3,7 @@
 //! | Row | Holds |
 //! | --- | --- |
 //! | `k` key | the revision, the lease and the value |
+//! | `h` key | the lease again, if the key has one |
 //! | `n` | the last lease's number |
 //! | `e` lease | the lease's times and load |
 //! | `o` lease | who was granted it, if that credential has only some rights |
@@ -33,6 +34,11 @@ pub fn topic_key(topic: &[u8]) -> Option<&str> {
 /// The topic of a lock's events, which is also its row.
 pub fn lock_topic(name: &str) -> Vec<u8> {
     [b"l", name.as_bytes()].concat()
+}
+
+/// These rows are few and close together, so a put reads one and not the key's own.
+pub(super) fn hook_row(key: &str) -> Vec<u8> {
+    [b"h", key.as_bytes()].concat()
 }
 
 pub(super) fn lease_row(lease: LeaseId) -> Vec<u8> {

@@ -93,7 +93,7 @@ impl Service for Store {
 fn end_lease(context: &mut Context<'_>, lease: LeaseId) -> Result<(), Refusal> {
     for row in leases::remove(context, lease)? {
         match Attachment::decode(&row)? {
-            Attachment::Key(key) => keys::erase(context, key),
+            Attachment::Key(key) => keys::expire(context, key),
             Attachment::Lock(name) => locks::abandon(context, name, lease)?,
         }
         context.delete(row);

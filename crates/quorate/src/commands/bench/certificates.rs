@@ -26,7 +26,8 @@ pub(super) struct Args {
 
 impl Args {
     pub(super) fn run(self, connection: &Connection, json: bool) -> Result<(), Failure> {
-        let request = |_| PrivateKey::generate(KeyType::P256)?.request(std::slice::from_ref(&self.name));
+        let request =
+            |_| PrivateKey::generate(KeyType::P256)?.request(std::slice::from_ref(&self.name));
         let requests: Result<Vec<Vec<u8>>, _> = (0..self.clients).map(request).collect();
         let requests = requests.map_err(Failure::new)?;
         let report = connection.run(async |client| {

@@ -7,8 +7,9 @@ use crate::commands::{Failure, output};
 const SIZES: [usize; 4] = [4, 7, 16, 31];
 
 pub(super) fn run(json: bool) -> Result<(), Failure> {
-    let clusters =
-        [Spread::Lan, Spread::Continents].into_iter().flat_map(|it| SIZES.map(|n| (it, n)));
+    let clusters = [Spread::Lan, Spread::Continents, Spread::Remote]
+        .into_iter()
+        .flat_map(|it| SIZES.map(|n| (it, n)));
     let costs: Result<Vec<Cost>, _> =
         clusters.map(|(it, nodes)| scale::measure(it, nodes)).collect();
     let costs = costs.map_err(Failure::new)?;

@@ -70,7 +70,7 @@ pub(crate) struct Args {
 type Faults = BTreeMap<u16, Treachery>;
 
 pub(crate) fn run(args: Args) -> Result<(), Failure> {
-    process::block_on_all_cores(async {
+    process::block_on_half_the_cores(async {
         let mut signals = StopSignals::listen()?;
         let files = services::read(&args.services)?;
         let folder = DevFolder::prepare(&args, &files)?;

@@ -14,6 +14,7 @@ use quorate_replica::wal::SECTOR_BYTES;
 
 /// The first bytes of one of redb's pages say what the rest are.
 const STRUCTURE_BYTES: usize = 48;
+const STATE_FILES: [&str; 2] = ["data/state.redb", "data/state.pages"];
 
 /// Damages one copy of a batch in each segment of the log, and returns how many it damaged.
 ///
@@ -35,23 +36,29 @@ pub(crate) fn flip_log(node: &Path, rng: &mut Rng) -> usize {
     flipped
 }
 
-/// Damages the state file anywhere, and at the start of a sector. Returns how many bytes changed.
+/// Damages each of the state's files anywhere, and at the start of a sector. Returns how many bytes changed.
 pub(crate) fn flip_state(node: &Path, rng: &mut Rng) -> usize {
-    let path = node.join("data/state.redb");
-    let bytes = fs::read(&path).unwrap_or_default();
+    STATE_FILES.iter().map(|name| flip_sectors(&node.join(name), rng)).sum()
+}
+
+fn flip_sectors(path: &Path, rng: &mut Rng) -> usize {
+    let bytes = fs::read(path).unwrap_or_default();
     let used: Vec<usize> = sectors(&bytes).map(|(at, _)| at).collect();
     let (Some(first), Some(second)) = (rng.choice(&used), rng.choice(&used)) else { return 0 };
     let places = [used_byte(&bytes, *first, rng), second + rng.usize(..STRUCTURE_BYTES)];
-    places.into_iter().filter(|at| flip(&path, *at, bytes[*at] ^ rng.u8(1..))).count()
+    places.into_iter().filter(|at| flip(path, *at, bytes[*at] ^ rng.u8(1..))).count()
 }
 
-/// Damages every place where the file holds `text`, of which there must be one.
+/// Damages every place where the node's state holds `text`, of which there must be one.
 #[track_caller]
-pub(crate) fn flip_text(path: &Path, text: &[u8]) {
-    let bytes = fs::read(path).unwrap();
-    let places = bytes.windows(text.len()).enumerate().filter(|(_, window)| *window == text);
-    let flipped = places.filter(|(at, _)| flip(path, *at, !bytes[*at])).count();
-    assert!(flipped > 0, "{} does not hold the text", path.display());
+pub(crate) fn flip_text(node: &Path, text: &[u8]) {
+    let flip_in = |path: PathBuf| {
+        let bytes = fs::read(&path).unwrap();
+        let places = bytes.windows(text.len()).enumerate().filter(|(_, window)| *window == text);
+        places.filter(|(at, _)| flip(&path, *at, !bytes[*at])).count()
+    };
+    let flipped: usize = STATE_FILES.iter().map(|name| flip_in(node.join(name))).sum();
+    assert!(flipped > 0, "{} does not hold the text", node.display());
 }
 
 /// The log's files, by number.
