@@ -170,6 +170,8 @@ impl Sectors {
     }
 
     fn write_summed(&self, offset: u64, data: &[u8]) -> Result<(), Trouble> {
+        // Writing would make a file that was cut long again, and redb's cache would hide the gap.
+        check_length(&self.file, &self.header.lock().unwrap_or_else(PoisonError::into_inner))?;
         if let Some(part) = Self::in_header(offset, data.len())? {
             let mut header = self.header.lock().unwrap_or_else(PoisonError::into_inner);
             header[part].copy_from_slice(data);
@@ -186,6 +188,7 @@ impl Sectors {
     /// The header never claims more than is durable: it changes before a cut, and after growth.
     fn resize(&self, length: u64) -> Result<(), Trouble> {
         let mut header = self.header.lock().unwrap_or_else(PoisonError::into_inner);
+        check_length(&self.file, &header)?;
         let shrinks = length < least_length(&header);
         if !shrinks {
             self.file.set_len(length)?;
@@ -228,9 +231,7 @@ impl StorageBackend for Sectors {
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
-        // redb's cache can hold all that it reads, and would hide a cut until the next start.
-        let header = *self.header.lock().unwrap_or_else(PoisonError::into_inner);
-        self.noting(check_length(&self.file, &header).and_then(|()| self.sync()))
+        self.noting(self.sync())
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
@@ -267,7 +268,7 @@ mod tests {
         assert_eq!(open().unwrap().length().unwrap(), 5 * SECTOR);
         file.set_len(4 * SECTOR).unwrap();
         assert!(matches!(open(), Err(Trouble::Damaged(_))));
-        assert!(sectors.sync_data().is_err());
+        assert!(sectors.write(4 * SECTOR, &[0; SECTOR as usize]).is_err());
     }
 
     #[test]
