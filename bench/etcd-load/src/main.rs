@@ -74,7 +74,8 @@ async fn send(channel: Channel, call: Call, limit: Duration) -> Result<(), Box<d
     let sending = async {
         let (mut grpc, codec) = (Grpc::new(channel), ProstCodec::<Call, Reply>::default());
         grpc.ready().await?;
-        let reply = grpc.unary(Request::new(call), PathAndQuery::from_static(method), codec).await?;
+        let reply =
+            grpc.unary(Request::new(call), PathAndQuery::from_static(method), codec).await?;
         if is_read && reply.get_ref().count != 1 { Err("a key is missing".into()) } else { Ok(()) }
     };
     tokio::time::timeout(limit, sending).await?
