@@ -144,6 +144,11 @@ impl Members {
         Self { generation, ..self }
     }
 
+    #[must_use]
+    pub fn in_cluster(self, cluster: Digest) -> Self {
+        Self { cluster, ..self }
+    }
+
     /// No encoding says how signatures are checked, so members that were decoded are told.
     #[must_use]
     pub fn under(self, scheme: Scheme) -> Self {

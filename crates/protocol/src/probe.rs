@@ -122,6 +122,7 @@ catalogue! {
         ApprovedTwice => "an administrator who counts twice",
         HastyVersion => "a version switched on before every member has it",
         StaleBackup => "a backup of whatever checkpoint comes first",
+        KeptIdentity => "a restored cluster that keeps its identity",
     }
 }
 

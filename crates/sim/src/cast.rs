@@ -58,7 +58,8 @@ impl<'a> World<'a> {
         world.build_machines(keyrings, &genesis);
         world.gather_users(&administrators, 0);
         if let Some(arbiter) = arbiter.clone().filter(|_| world.plan.changes > 0) {
-            world.gather_membership(arbiter, &administrators, membership::NEWCOMERS);
+            let last_node = world.plan.quorums.nodes() as u16;
+            world.gather_membership(arbiter, &administrators, last_node);
         }
         founded.inspect(|founded| world.gather_authority(founded, &administrators[0]));
         arbiter.inspect(|(key, _)| world.gather_exchanges(key, &administrators[0]));

@@ -36,14 +36,20 @@ pub struct Counts {
     pub requests_set_aside: u64,
     /// Changes of members or of key shares that were completed.
     pub generations: u64,
-    /// Of those, the ones that two administrators agreed to.
-    pub approvals: u64,
+    /// What two administrators agreed to, by kind.
+    pub approvals: Tally,
     /// A tenant's calls that were rightly refused.
     pub calls_forbidden: u64,
     /// Runs in which a service's new version came into force.
     pub upgrades: u64,
     /// Clusters that were founded on a backup.
     pub restores: u64,
+    /// Of those, the ones whose backup was salvaged from one node's disk.
+    pub salvages: u64,
+    /// Nodes that joined such a cluster.
+    pub joined_after_restore: u64,
+    /// Certificates of the former cluster's votes that such a cluster was seen to refuse.
+    pub old_votes_refused: u64,
     /// Blows struck, by kind.
     pub faults: Tally,
     /// Adversaries faced, by kind.
@@ -73,14 +79,18 @@ impl AddAssign<&Self> for Counts {
         self.services_changed += other.services_changed;
         self.requests_set_aside += other.requests_set_aside;
         self.generations += other.generations;
-        self.approvals += other.approvals;
         self.calls_forbidden += other.calls_forbidden;
         self.upgrades += other.upgrades;
         self.restores += other.restores;
-        let ours = [&mut self.faults, &mut self.adversaries, &mut self.marks];
-        for (ours, theirs) in
-            ours.into_iter().zip([&other.faults, &other.adversaries, &other.marks])
-        {
+        self.salvages += other.salvages;
+        self.joined_after_restore += other.joined_after_restore;
+        self.old_votes_refused += other.old_votes_refused;
+        for (ours, theirs) in [
+            (&mut self.approvals, &other.approvals),
+            (&mut self.faults, &other.faults),
+            (&mut self.adversaries, &other.adversaries),
+            (&mut self.marks, &other.marks),
+        ] {
             theirs.iter().for_each(|(name, count)| *ours.entry(name).or_default() += count);
         }
     }

@@ -109,6 +109,7 @@ fn direct<'a>(
     let verdict = guard(|| {
         world.boot_all()?;
         script(&mut world)?;
+        world.salvage_in_the_storm()?;
         world.settle()?;
         world.restore_backup()
     });

@@ -229,6 +229,11 @@ impl Line {
     pub(crate) fn poll_timeout(&self) -> Option<Instant> {
         self.dispatcher.poll_timeout()
     }
+
+    /// When its party next wants a turn, if that is to be no later than `latest`.
+    pub(crate) fn next_turn(&self, latest: Instant) -> Option<Instant> {
+        Some(self.poll_timeout().map_or(latest, |it| it.min(latest)))
+    }
 }
 
 fn read<R: serde::de::DeserializeOwned>(outcome: Outcome) -> Result<Result<R, Refusal>, String> {

@@ -165,15 +165,18 @@ impl Machine {
     }
 
     pub(crate) fn services(&self, plan: &Plan) -> Services {
-        let mut services = Services::default()
+        let services = self.own_services(plan);
+        if plan.is_operated { self.program.added_to(services) } else { services }
+    }
+
+    /// Those that every program has.
+    pub(crate) fn own_services(&self, plan: &Plan) -> Services {
+        let services = Services::default()
             .with(Glitchy(self.glitch.clone()))
             .with(Arbiter)
             .with(Groups)
             .with(Hosting);
-        if plan.authority.is_some() {
-            services = services.with(Authority);
-        }
-        if plan.is_operated { self.program.added_to(services) } else { services }
+        if plan.authority.is_some() { services.with(Authority) } else { services }
     }
 
     pub(crate) fn boot(&mut self, plan: &Plan, time: Duration, rng: &mut Rng) -> Result<(), Halt> {

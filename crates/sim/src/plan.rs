@@ -88,7 +88,9 @@ pub(crate) struct Plan {
     pub(crate) changes: usize,
     /// Otherwise the nodes generate the coin and the cipher, and the operator holds a ceremony.
     pub(crate) has_dealer: bool,
-    /// Changes take two administrators, a tenant comes and goes, a service is upgraded, and a backup is taken.
+    /// Changes take two administrators.
+    pub(crate) takes_two: bool,
+    /// A tenant comes and goes, a service is upgraded, and a backup is taken.
     pub(crate) is_operated: bool,
     /// A blow lasts up to one of these, in milliseconds.
     pub(crate) outages: &'static [u64],
@@ -130,6 +132,7 @@ impl Plan {
             exchanges: Vec::new(),
             changes: 0,
             has_dealer: true,
+            takes_two: false,
             is_operated: false,
             outages: &[5, 100, 100, 1000],
         }
@@ -191,9 +194,12 @@ impl Plan {
             Theme::Exchange => self.exchanges = (0..3).map(|_| Script::draw(rng)).collect(),
             Theme::Succession | Theme::Operations => {
                 self.allow_changes(rng);
-                (self.changes, self.has_dealer, self.is_sealed) = (2, true, false);
+                (self.changes, self.is_sealed) = (2, false);
                 self.storm = millis(rng, &[1000, 1000, 2000, 5000]);
                 self.is_operated = theme == Theme::Operations;
+                self.has_dealer |= !self.is_operated;
+                // Under a service, that is every other run with the authority.
+                self.takes_two = self.is_operated || (self.seed / CYCLE).is_multiple_of(8);
                 let services = [Theme::Authority, Theme::Groups, Theme::Hosting, Theme::Exchange];
                 if theme == Theme::Succession {
                     self.furnish(services[(self.seed / CYCLE % 4) as usize], rng);
@@ -289,6 +295,7 @@ impl fmt::Display for Plan {
             (self.has_groups, "groups"),
             (self.changes > 0, "changes of members"),
             (!self.has_dealer, "no dealer"),
+            (self.takes_two, "approvals"),
             (self.is_operated, "operations"),
             (self.hosting.is_some(), "hosted services"),
             (!self.exchanges.is_empty(), "fair exchange"),

@@ -23,7 +23,9 @@ fn theme_of(bug: Bug) -> Theme {
         SettledTwice | AnyoneAborts => Theme::Exchange,
         ReadyOnOneEcho | UncheckedProposal => Theme::Toolbox,
         UncheckedDealing | UncheckedPiece | KeptShares => Theme::Membership,
-        UncheckedRights | ApprovedTwice | HastyVersion | StaleBackup => Theme::Operations,
+        UncheckedRights | ApprovedTwice | HastyVersion | StaleBackup | KeptIdentity => {
+            Theme::Operations
+        }
         _ => Theme::Store,
     }
 }

@@ -43,6 +43,7 @@ impl World<'_> {
         }
         self.checker.check_message(from, &message)?;
         let message = self.transmit(&message)?;
+        self.tape(from, &message);
         let spies: Vec<Host> = self.adversaries.keys().copied().collect();
         for to in peers {
             let mut passes = true;

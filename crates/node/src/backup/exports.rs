@@ -141,22 +141,24 @@ fn sweep(folder: &Path, node: NodeId, generation: u64) -> io::Result<()> {
     Ok(())
 }
 
-/// An export comes of age whether or not there is a newer one to write. A node that has been removed
-/// hears of no more generations, and keeps none for longer than the day.
+/// An export comes of age whether or not there is a newer one to write.
 pub(crate) async fn keep_sweeping(folder: &Path, standing: watch::Receiver<Standing>) {
-    let folder = folder.join(EXPORTS_FOLDER);
+    let node = standing.borrow().keyring.id;
+    let members = || standing.borrow().cluster.members.clone();
+    sweep_every(SWEEP_GAP, &folder.join(EXPORTS_FOLDER), node, members).await;
+}
+
+async fn sweep_every(gap: Duration, folder: &Path, node: NodeId, members: impl Fn() -> Members) {
     loop {
-        let (node, generation) = {
-            let standing = standing.borrow();
-            let (node, members) = (standing.keyring.id, &standing.cluster.members);
-            (node, members.generation() + members.get(node).map_or(KEPT.0, |_| 0))
-        };
-        if let Err(error) = sweep(&folder, node, generation)
+        // A node that has been removed hears of no more generations, and keeps none for longer than the day.
+        let members = members();
+        let generation = members.generation() + members.get(node).map_or(KEPT.0, |_| 0);
+        if let Err(error) = sweep(folder, node, generation)
             && error.kind() != io::ErrorKind::NotFound
         {
             tracing::warn!("{}: cannot erase old exports: {error}", folder.display());
         }
-        sleep(SWEEP_GAP).await;
+        sleep(gap).await;
     }
 }
 
@@ -202,4 +204,45 @@ pub(super) fn open(
         .and_then(|it| codec::decode(&it).ok())
         .ok_or_else(|| NodeError::at(path, "it is damaged"))?;
     Ok((node, shares))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use quorate_protocol::{Dealing, Quorums};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn exports_go_as_they_come_of_age_and_a_removed_node_keeps_none() {
+        let quorums = Quorums::new(1, 0, 0).unwrap();
+        let members = Dealing::new(quorums, &mut locking::entropy()).members.in_generation(5);
+        for (node, kept) in [(NodeId(1), vec![2, 4, 5]), (NodeId(2), vec![2])] {
+            let (folder, rounds) = (tempfile::tempdir().unwrap(), Cell::new(0));
+            let path = |number| folder.path().join(format!("{}{number}.toml", name_start(node)));
+            let left = || Vec::from_iter((2..=5).filter(|it| path(*it).exists()));
+            let after_a_round = async || {
+                let before = rounds.get();
+                while rounds.get() == before {
+                    tokio::task::yield_now().await;
+                }
+                left()
+            };
+            let files = [2, 3, 4, 5].map(|it| fs::File::create(path(it)).unwrap());
+            let steps = async {
+                assert_eq!(after_a_round().await, [2, 3, 4, 5]);
+                files[1..].iter().for_each(|it| it.set_modified(std::time::UNIX_EPOCH).unwrap());
+                assert_eq!(after_a_round().await, kept);
+            };
+            let members = || {
+                rounds.update(|it| it + 1);
+                members.clone()
+            };
+            tokio::select! {
+                () = sweep_every(Duration::from_millis(1), folder.path(), node, members) => unreachable!(),
+                () = steps => {}
+            }
+        }
+    }
 }

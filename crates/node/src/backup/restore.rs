@@ -15,7 +15,7 @@ use quorate_crypto::rsa;
 use quorate_protocol::{Dealing, Members, Quorums};
 use quorate_replica::{
     Genesis,
-    backup::{Estate, Exported, NotPassed, install, pass_on},
+    backup::{Estate, Exported, NotPassed, heirs, install, pass_on},
     cluster::{KeyName, Keyring, Lineage, Succession},
     state::Change,
 };
@@ -87,7 +87,7 @@ impl Restoration<'_> {
             ));
         }
         let Dealing { members, keys } = Dealing::new(quorums, &mut locking::entropy());
-        let members = members.in_generation(old.generation() + 1);
+        let members = heirs(old, members);
         let mut keyrings: Vec<Keyring> = keys.iter().cloned().map(Keyring::dealt).collect();
         let rsa = self.pass_on(estate.rsa_keys(), &exported, &members, &mut keyrings)?;
         let founding = estate.refound(&members, &keys, &rsa).doing("restore it", self.backup)?;

@@ -2,8 +2,7 @@
 
 use std::{path::Path, sync::Arc};
 
-use quorate_protocol::Now;
-use quorate_replica::{Output, Replica, Setup, Stable};
+use quorate_replica::{Replica, Setup, Stable, state::StorageError};
 
 use super::{Heading, Progress, Scratch, check_free, file};
 use crate::{
@@ -39,30 +38,11 @@ pub fn salvage(
         cache_bytes: 8 << 20,
         treachery: None,
     };
-    // The time stands still, so that the replica does nothing but replay its log.
-    let now: Now = Clock::start().now();
-    let mut replica = Replica::open(setup, segments, now).doing("open it", folder)?;
-    let mut is_busy = true;
-    while is_busy {
-        let before = replica.status().position;
-        replica.advance(now).doing("replay its log", folder)?;
-        is_busy = replica.status().position > before;
-        while let Some(output) = replica.poll_output() {
-            match output {
-                Output::Job(job) => {
-                    replica.handle_job(job.run()).doing("replay its log", folder)?
-                }
-                Output::Write(write) => log
-                    .write(&write)
-                    .map(|()| replica.handle_synced())
-                    .doing("write its log", folder)?,
-                _ => continue,
-            }
-            is_busy = true;
-        }
-    }
+    let replica = Replica::open(setup, segments, Clock::start().now()).doing("open it", folder)?;
+    let write = |it: &_| log.write(it).map_err(|error| StorageError::Failed(error.to_string()));
     let scratch = Scratch::beside(path)?;
-    let salvaged = replica.salvage(scratch.storage.clone());
+    let salvaged =
+        replica.salvage(scratch.storage.clone(), write).doing("replay its log", folder)?;
     let (checkpoint, members) =
         salvaged.ok_or_else(|| NodeError::at(folder, "it has no whole state; try another node"))?;
     let heading =

@@ -135,3 +135,23 @@ async fn a_program_cannot_ask_for_what_is_hidden() {
         assert!(start(launch).await.unwrap_err().contains(cause));
     }
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_system_that_forbids_openat2_is_named_as_the_cause() {
+    use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
+
+    const OPENAT2: i64 = 437;
+    let refusal = SeccompAction::Errno(rustix::io::Errno::NOSYS.raw_os_error() as u32);
+    let machine = std::env::consts::ARCH.try_into().unwrap();
+    let filter =
+        SeccompFilter::new([(OPENAT2, vec![])].into(), SeccompAction::Allow, refusal, machine);
+    let program = BpfProgram::try_from(filter.unwrap()).unwrap();
+    // The filter holds for one thread, and those that it starts.
+    let filtered = std::thread::spawn(move || {
+        seccompiler::apply_filter(&program).unwrap();
+        can_confine().unwrap_err()
+    });
+    let cause = can_confine().err().unwrap_or("RestrictSUIDSGID".into());
+    assert!(filtered.join().unwrap().contains(&cause));
+}

@@ -134,3 +134,35 @@ fn locked_secrets_open_with_a_passphrase_or_a_systemd_credential_and_stay_locked
     with(right, "keys unlock c/client.toml").wait().ok();
     assert_eq!(text("c/client.toml").split("[cluster]").next(), clear.split("[cluster]").next());
 }
+
+#[test]
+fn with_a_passphrase_at_hand_every_new_secret_is_locked_from_the_start() {
+    let site = Site::new();
+    fs::write(site.path("passphrase"), "correct horse battery").unwrap();
+    let spawn = |words: &str| {
+        site.spawn_command(site.command(words).env("QUORATE_PASSPHRASE_FILE", "passphrase"), &[])
+    };
+    let run = |words: &str| spawn(words).wait().ok();
+    run(&format!("setup keys --dir a --address {} --operator a", site.address(1)));
+    run("setup assemble --dir a a/card.toml");
+    run("keys offline offline");
+    run("credential new app.toml --cluster a/cluster.toml");
+    let mut node = spawn("node --dir a");
+    node.wait_for_line("ready");
+    run("kv put greeting hello --sealed --config a");
+    run("backup create backup --config a");
+    run(&format!("restore backup --config a --dir b --node {}", site.address(2)));
+    for path in [
+        "a/keys.toml",
+        "a/client.toml",
+        "offline",
+        "app.toml",
+        "b/client.toml",
+        "b/node-1/keys.toml",
+    ] {
+        assert!(fs::read_to_string(site.path(path)).unwrap().contains("= \"locked-1."), "{path}");
+    }
+    let mut restored = spawn("node --dir b/node-1");
+    restored.wait_for_line("ready");
+    assert_eq!(run("kv get greeting --config b"), "hello");
+}

@@ -89,7 +89,14 @@ fn a_node_that_deals_bad_shares_is_named_and_removed_if_the_policy_says_so() {
         proposals[0]["summary"].as_str().unwrap().starts_with("remove node 1: "),
         "{proposals}"
     );
-    cluster.run("policy --remove-faulty yes").ok();
+    // It is only the cluster's suggestion, until an administrator asks for the same.
+    cluster.run("member wait").ok();
+    cluster.run("credential add second --admin --out second.toml").ok();
+    cluster.run("policy --approvals 2").ok();
+    cluster.run("member remove 1").fails(1, "proposal 1,");
+    cluster.run("member wait").fails(1, "proposal 1, to remove node 1, is still");
+    cluster.run("policy --remove-faulty yes").fails(1, "proposal 2,");
+    cluster.run("proposal approve 2 --config second.toml").ok();
     wait_until("it is removed", || members(&cluster) == [2, 3, 4, 5, 6]);
     assert_eq!(cluster.run("proposal list").ok(), "no proposal is open");
 }

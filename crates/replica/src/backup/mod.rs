@@ -8,7 +8,7 @@ mod refound;
 
 use bytes::Bytes;
 pub use download::{Download, Step};
-pub use refound::{Estate, Exported, NotPassed, install, pass_on};
+pub use refound::{Estate, Exported, NotPassed, heirs, install, pass_on};
 
 use crate::state::{Page, PageId, PageRef};
 

@@ -6,7 +6,10 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use quorate_crypto::{Digest, Entropy, PublicKey, rsa};
-use quorate_protocol::{Members, NodeId, NodeKeys, Notary, Signatures, codec, credential};
+use quorate_protocol::{
+    Members, NodeId, NodeKeys, Notary, Signatures, codec, credential,
+    probe::{self, Bug},
+};
 
 use super::Walk;
 use crate::{
@@ -37,6 +40,12 @@ fn failed(why: impl ToString) -> StorageError {
     StorageError::Failed(why.to_string())
 }
 
+/// Members that were dealt afresh, as they follow the `old` ones.
+pub fn heirs(old: &Members, dealt: Members) -> Members {
+    let heirs = dealt.in_generation(old.generation() + 1);
+    if probe::is_planted(Bug::KeptIdentity) { heirs.in_cluster(old.cluster()) } else { heirs }
+}
+
 impl Estate {
     pub fn open(
         storage: Arc<dyn Storage>,
@@ -59,6 +68,12 @@ impl Estate {
 
     pub fn knows(&self, key: &PublicKey) -> bool {
         Credential::read(self.executor.state(), key).is_some()
+    }
+
+    /// The highest number that a node has been given. No newcomer gets one of those again.
+    pub fn last_node(&self) -> u16 {
+        let register = Register::read(self.executor.view(cluster::NAME)).unwrap_or_default();
+        self.members().ids().map(|it| it.0).fold(register.last_node, u16::max)
     }
 
     pub fn rsa_keys(&self) -> Vec<(KeyName, rsa::PublicKey)> {

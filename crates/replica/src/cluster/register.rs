@@ -72,7 +72,7 @@ pub(crate) struct Register {
     /// It goes up whenever a round moves, and so names rounds, attempts and choices.
     pub(crate) step: u64,
     /// Numbers are never used again.
-    pub(super) last_node: u16,
+    pub(crate) last_node: u16,
     pub(super) since: Option<Timestamp>,
     pub(super) policy: Policy,
     pub(crate) invitations: BTreeMap<NodeId, Invitation>,

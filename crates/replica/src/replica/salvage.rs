@@ -7,16 +7,42 @@ use quorate_protocol::{
     ordering::{Anchor, Fact},
 };
 
-use super::Replica;
+use super::{Halt, Output, Replica};
 use crate::{
     Checkpoint, seal,
-    state::{Change, Storage, tree::Pages, update},
+    state::{Change, Storage, StorageError, tree::Pages, update},
+    wal,
 };
 
 impl Replica {
-    /// Copies its state into an empty storage, as a checkpoint that nobody has signed. All of it is in
-    /// memory meanwhile. None if it has no whole state.
-    pub fn salvage(mut self, storage: Arc<dyn Storage>) -> Option<(Checkpoint, Members)> {
+    /// Replays its log, and copies its state into an empty storage, as a checkpoint that nobody has
+    /// signed. All of it is in memory meanwhile. None if it has no whole state.
+    ///
+    /// It has just been opened. `write` adds to its log.
+    pub fn salvage(
+        mut self,
+        storage: Arc<dyn Storage>,
+        mut write: impl FnMut(&wal::Write) -> Result<(), StorageError>,
+    ) -> Result<Option<(Checkpoint, Members)>, Halt> {
+        let mut is_busy = true;
+        while is_busy {
+            let before = self.executed;
+            // The time stands still, so that it does nothing else.
+            self.advance(self.now)?;
+            is_busy = self.executed > before;
+            while let Some(output) = self.poll_output() {
+                match output {
+                    Output::Job(job) => self.handle_job(job.run())?,
+                    Output::Write(batch) => write(&batch).map(|()| self.handle_synced())?,
+                    _ => continue,
+                }
+                is_busy = true;
+            }
+        }
+        Ok(self.copy_state(storage))
+    }
+
+    fn copy_state(mut self, storage: Arc<dyn Storage>) -> Option<(Checkpoint, Members)> {
         let base = *self.checkpoints.base();
         let last = if base.position() == self.executed {
             base.anchor

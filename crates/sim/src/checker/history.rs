@@ -98,8 +98,12 @@ impl History {
         self.last_written.get(key).copied().flatten()
     }
 
+    pub(crate) fn adds(&self, key: &str) -> i64 {
+        self.adds.get(key).copied().unwrap_or(0)
+    }
+
     pub(crate) fn check_ceiling(&self, key: &str, value: i64) -> Verdict {
-        let adds = self.adds.get(key).copied().unwrap_or(0);
+        let adds = self.adds(key);
         let is_possible = value <= adds || !COUNTERS.contains(&key);
         is_possible.then_some(()).ok_or_else(|| format!("{key} is {value} after {adds} adds"))
     }

@@ -187,6 +187,10 @@ impl Checker {
         self.damage.iter().any(|damage| damage.0 == node && blows.contains(&damage.1))
     }
 
+    pub(crate) fn is_unharmed(&self, node: NodeId) -> bool {
+        self.damage.iter().all(|damage| damage.0 != node)
+    }
+
     pub(crate) fn note_log_lost(&mut self, node: NodeId) {
         self.words.note_log_lost(node);
     }

@@ -88,6 +88,6 @@ impl Guest for Counter {
                 return Err(format!("a share was refused: {refusal}"));
             }
         }
-        Ok(self.line.poll_timeout().into_iter().chain([self.next_look]).min())
+        Ok(self.line.next_turn(self.next_look))
     }
 }

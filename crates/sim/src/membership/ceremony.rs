@@ -7,6 +7,8 @@ use quorate_protocol::{Dealing, Instant, Members};
 use quorate_replica::cluster::{Change, Gift, Overview, Request};
 use quorate_services::exchange;
 
+use super::RsaKey;
+
 /// If one of those whom it dealt to is gone for good, there is nothing for it but to begin again.
 const PATIENCE: Duration = Duration::from_secs(12);
 
@@ -26,11 +28,13 @@ pub(super) struct Ceremony {
     shares: Vec<rsa::KeyShare>,
     entropy: Entropy,
     dealt_at: Option<Instant>,
+    /// It gives the first ceremony up before it deals.
+    wavers: bool,
 }
 
 impl Ceremony {
-    pub(super) fn new(key: rsa::PublicKey, shares: Vec<rsa::KeyShare>, entropy: Entropy) -> Self {
-        Self { key, shares, entropy, dealt_at: None }
+    pub(super) fn new((key, shares): RsaKey, entropy: Entropy, wavers: bool) -> Self {
+        Self { key, shares, entropy, dealt_at: None, wavers }
     }
 
     /// What to ask of a cluster that has no RSA key yet, if anything.
@@ -48,6 +52,9 @@ impl Ceremony {
             return (now.since(at) > PATIENCE).then_some(Request::Cancel);
         }
         let mailboxes = progress.mailboxes.as_ref().filter(|_| progress.change.is_ceremony)?;
+        if std::mem::take(&mut self.wavers) {
+            return Some(Request::Cancel);
+        }
         let own = |share: &rsa::KeyShare| BTreeMap::from([(self.key.sharing(), share.clone())]);
         let shares = roll.members.ids().zip(self.shares.iter().map(own)).collect();
         self.dealt_at = Some(now);

@@ -65,7 +65,7 @@ impl World<'_> {
 
     /// As the first honest member has it now.
     fn rsa_key(&self) -> Option<rsa::PublicKey> {
-        let row = exchange::endowment(&self.membership.as_ref()?.key).key;
+        let row = exchange::endowment(&self.membership.as_ref()?.dealt.0).key;
         let read = |replica: &Replica| replica.look(Arbiter::NAME, |view| view.get(&row))?;
         codec::decode(&self.honest_replicas().find_map(|it| read(it.1))?).ok()
     }
@@ -85,7 +85,7 @@ impl World<'_> {
 
     /// Each honest member still signs under the first RSA key, with the help of no traitor.
     pub(crate) fn audit_keys(&self) -> Verdict {
-        let Some(first) = self.membership.as_ref().map(|it| &it.key) else { return Ok(()) };
+        let Some(first) = self.membership.as_ref().map(|it| &it.dealt.0) else { return Ok(()) };
         let (key, digest) = (self.rsa_key().ok_or("the RSA key is gone")?, [7; 32]);
         let sign =
             |node: NodeId| Some((node.0, self.keyring(node).shares?.of(&key)?.sign(&key, &digest)));

@@ -1,5 +1,5 @@
 //! Changes of members in a run: an `operator` asks for them, perhaps with `approvals`, and `keys` checks
-//! what they leave behind.
+//! what they leave behind. A `sponsor` asks for what else takes approvals.
 //!
 //! Each newcomer's machine runs from the start, as a stranger that nobody has a link to until it has joined.
 
@@ -7,9 +7,12 @@ mod approvals;
 mod ceremony;
 mod keys;
 mod operator;
+mod sponsor;
 
 use std::{collections::BTreeMap, time::Duration};
 
+#[cfg(test)]
+pub(crate) use approvals::matter;
 use approvals::{Approver, Motion};
 use ceremony::Ceremony;
 pub(crate) use ceremony::without_dealer;
@@ -20,6 +23,7 @@ use quorate_replica::{
     Genesis, PeerMessage,
     cluster::{self, Keyring},
 };
+use sponsor::Sponsor;
 
 use crate::{
     blow::Blow,
@@ -30,13 +34,16 @@ use crate::{
     world::World,
 };
 
-pub(crate) const NEWCOMERS: usize = 3;
+const NEWCOMERS: usize = 3;
+
+/// With the first members' shares.
+pub(crate) type RsaKey = (rsa::PublicKey, Vec<rsa::KeyShare>);
 
 /// What is kept in a run whose members change.
 #[derive(Debug)]
 pub(crate) struct Membership {
     /// As it was first dealt.
-    pub(crate) key: rsa::PublicKey,
+    pub(crate) dealt: RsaKey,
     /// The last generation whose shares have been counted.
     counted: u64,
     /// How many blows are still to be aimed at the steps of rounds.
@@ -44,15 +51,16 @@ pub(crate) struct Membership {
 }
 
 impl World<'_> {
+    /// Newcomers have the numbers after `last_node`.
     pub(crate) fn gather_membership(
         &mut self,
-        (key, shares): (rsa::PublicKey, Vec<rsa::KeyShare>),
+        dealt: RsaKey,
         [administrator, other]: &[SecretKey; 2],
-        newcomer_count: usize,
+        last_node: u16,
     ) {
         let mut entropy = Entropy::from_seed(std::array::from_fn(|_| self.rng.u8(..)));
         let mut newcomers = Vec::new();
-        for id in (1..).skip(self.plan.quorums.nodes()).take(newcomer_count).map(NodeId) {
+        for id in (last_node + 1..).take(NEWCOMERS).map(NodeId) {
             let [own, token] =
                 [(); 2].map(|()| SecretKey::generate(&mut entropy).under(self.members.scheme()));
             let newcomer = Newcomer::new(id, &own, &token);
@@ -70,20 +78,31 @@ impl World<'_> {
             newcomers.push(newcomer);
         }
         let line = Line::new(&self.members, administrator.clone(), &mut self.rng);
-        let ceremony = (!self.plan.has_dealer).then(|| Ceremony::new(key.clone(), shares, entropy));
-        let motion = self.plan.is_operated.then(Motion::default);
-        if let Some(motion) = motion.clone() {
-            let line = Line::new(&self.members, other.clone(), &mut self.rng);
-            self.admit_guest(Approver::new(line, motion));
+        let motion = self.plan.takes_two.then(|| self.gather_approver(other));
+        if self.plan.takes_two {
+            let line = Line::new(&self.members, administrator.clone(), &mut self.rng);
+            let (motion, deputy) = (self.gather_approver(other), SecretKey::generate(&mut entropy));
+            let has_authority = self.plan.authority.is_some();
+            self.admit_guest(Sponsor::new(line, motion, deputy.public(), has_authority));
         }
+        let wavers = self.plan.takes_two && self.rng.bool();
+        let ceremony =
+            (!self.plan.has_dealer).then(|| Ceremony::new(dealt.clone(), entropy, wavers));
         let operator =
             Operator::new(&self.plan, newcomers, ceremony, motion, line, self.rng.fork());
         self.admit_guest(operator);
         self.membership = Some(Membership {
-            key,
+            dealt,
             counted: self.members.generation(),
             ambushes: self.rng.u32(..4),
         });
+    }
+
+    fn gather_approver(&mut self, key: &SecretKey) -> Motion {
+        let (line, motion) =
+            (Line::new(&self.members, key.clone(), &mut self.rng), Motion::default());
+        self.admit_guest(Approver::new(line, motion.clone()));
+        motion
     }
 
     pub(crate) fn has_contact(&self, host: Host, node: NodeId) -> bool {

@@ -78,7 +78,7 @@ impl Guest for Joiner {
                 return Err(format!("node {} could not join: {ending:?}", self.newcomer.id));
             }
         }
-        Ok(self.line.poll_timeout().into_iter().chain([scene.now.instant + GLANCE]).min())
+        Ok(self.line.next_turn(scene.now.instant + GLANCE))
     }
 }
 
@@ -182,7 +182,7 @@ impl Operator {
         match self.motion.as_ref().map(Motion::take_stage) {
             Some(Stage::Open(_)) => return Ok(None),
             // This overview may be from before that.
-            Some(Stage::Carried) => {
+            Some(Stage::Closed) => {
                 let adds = self.awaited.as_ref().is_some_and(|it| it.0.adds.is_some());
                 self.newcomers.pop_if(|_| adds).inspect(|it| it.is_invited.set(true));
                 return Ok(None);
@@ -243,14 +243,14 @@ impl Guest for Operator {
         }
         for (_, ending) in self.line.advance::<Cluster>(now, scene.checker)? {
             self.glance_at = Some(now.instant + GLANCE);
-            let change = self.awaited.as_ref().map(|it| &it.0);
-            let follow_up = self.motion.as_ref().map(|it| it.follow_up(&ending, change));
+            let follow_up = self.motion.as_ref().map(|it| it.follow_up(&ending));
             if let Some(request) = follow_up.transpose()?.flatten() {
                 return Ok(self.ask(now, &request));
             }
             match ending {
                 Some(Ok(Response::Overview(overview))) => {
                     if let Some(request) = self.review(now.instant, &overview, scene.checker)? {
+                        self.motion.iter().for_each(|it| it.note_asked(&request));
                         return Ok(self.ask(now, &request));
                     }
                 }

@@ -1,13 +1,18 @@
 //! What else is done to a cluster over the years, while its members change: a tenant is given `rights`
-//! and loses them, a service has an `upgrade`, and a `backup` is taken, on which another cluster is founded.
+//! and loses them, a service has an `upgrade`, and a `backup` is taken, or else a `salvage` made.
+//! A `restore` founds another cluster on that, where a traitor may `replay` what was said in the first.
 
 mod backup;
+mod replay;
+mod restore;
 mod rights;
+mod salvage;
 mod upgrade;
 
-use backup::{Archivist, Shelf};
+use backup::{Archive, Archivist, Shelf};
 use quorate_crypto::{Entropy, SecretKey};
 use quorate_protocol::Instant;
+use replay::Tape;
 use rights::{Landlord, Tenant};
 pub(crate) use upgrade::Program;
 use upgrade::Upgraded;
@@ -18,6 +23,8 @@ pub(crate) struct Operations {
     administrators: [SecretKey; 2],
     upgraded: Upgraded,
     shelf: Shelf,
+    salvaged: Option<Archive>,
+    tape: Tape,
 }
 
 impl World<'_> {
@@ -39,6 +46,7 @@ impl World<'_> {
 
         let (upgraded, shelf) = (self.gather_upgrade(for_reader), Shelf::default());
         self.admit_guest(Archivist::new(for_archivist, back_up_at, shelf.clone()));
-        self.operations = Some(Operations { administrators, upgraded, shelf });
+        let (salvaged, tape) = Default::default();
+        self.operations = Some(Operations { administrators, upgraded, shelf, salvaged, tape });
     }
 }

@@ -96,7 +96,7 @@ impl Guest for Landlord {
                 other => return Err(format!("the landlord's call ended as {other:?}")),
             }
         }
-        Ok(self.line.poll_timeout().into_iter().chain([now.instant + GAP]).min())
+        Ok(self.line.next_turn(now.instant + GAP))
     }
 
     fn unfinished(&self, _: &Checker) -> Option<String> {
@@ -178,6 +178,6 @@ impl Guest for Tenant {
             self.call_at = now.instant + GAP;
             self.judge(ending, scene.checker)?;
         }
-        Ok(self.line.poll_timeout().into_iter().chain([now.instant + GAP]).min())
+        Ok(self.line.next_turn(now.instant + GAP))
     }
 }

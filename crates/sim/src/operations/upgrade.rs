@@ -125,7 +125,7 @@ impl Guest for Reader {
                 None => scene.checker.counts.upgrades = 1,
             }
         }
-        Ok(self.line.poll_timeout().into_iter().chain([now.instant + GAP]).min())
+        Ok(self.line.next_turn(now.instant + GAP))
     }
 
     fn unfinished(&self, checker: &Checker) -> Option<String> {

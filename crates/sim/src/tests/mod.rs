@@ -64,8 +64,13 @@ fn random_storms_break_nothing_and_reach_every_fault_adversary_and_rare_branch()
     );
     assert!(counts.hosted_requests > 0 && counts.copies_outvoted > 0, "{counts:?}");
     assert!(counts.services_changed > 0 && counts.generations > 0, "{counts:?}");
-    assert!(counts.approvals > 0 && counts.calls_forbidden > 0, "{counts:?}");
-    assert!(counts.upgrades > 0 && counts.restores > 0, "{counts:?}");
+    use crate::membership::matter::*;
+    for matter in [MEMBERS, CEREMONY, KEYS, CANCELLATION, ADMINISTRATORS, AUTHORITY] {
+        assert!(counts.approvals.contains_key(matter), "never approved: {matter}");
+    }
+    assert!(counts.upgrades > 0 && counts.calls_forbidden > 0, "{counts:?}");
+    assert!(counts.restores > counts.salvages && counts.salvages > 0, "{counts:?}");
+    assert!(counts.joined_after_restore > 0 && counts.old_votes_refused > 0, "{counts:?}");
     assert!(counts.certificates > 0 && counts.revocations > 0, "{counts:?}");
     assert!(counts.runs_with_real_signatures > 0 && counts.states_compared > 0, "{counts:?}");
 }
