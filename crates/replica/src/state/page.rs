@@ -7,6 +7,10 @@
 //!
 //! A leaf has height 0 and holds the state's entries. Above it, an entry's value is a child's
 //! [`PageRef`] and its key is that child's first key.
+//!
+//! A page of height 1 may also have a *buffer*: a leaf of entries that are newer than its children's.
+//! Its first byte is then [`BUFFERED`]. The buffer's reference follows that, and then a Bloom filter of
+//! its keys, so that most reads need not load it.
 
 use std::ops::Range;
 
@@ -18,6 +22,10 @@ const ENTRY_HEADER: usize = 6;
 const REFERENCE_BYTES: usize = 44;
 /// Far above any real tree's, and low enough that a merge can add levels.
 const MAX_HEIGHT: u8 = 128;
+const BUFFERED: u8 = 255;
+const FILTER_BYTES: usize = 1024;
+const FILTER_START: usize = 1 + REFERENCE_BYTES;
+const BUFFERED_START: usize = FILTER_START + FILTER_BYTES;
 
 /// A page's name, which is the same on every replica and is never used again.
 #[derive(
@@ -111,6 +119,15 @@ fn head(key: &[u8], shared: usize) -> u32 {
     u32::from_be_bytes(std::array::from_fn(|index| key.get(shared + index).copied().unwrap_or(0)))
 }
 
+/// The key's four places in a filter, each as a byte and a mask.
+fn filter_bits(key: &[u8]) -> impl Iterator<Item = (usize, u8)> {
+    let hash = Digest::of("quorate/1 filter", key).0;
+    (0..4).map(move |index| {
+        let bit = usize::from(u16::from_le_bytes([hash[2 * index], hash[2 * index + 1]]));
+        (bit / 8 % FILTER_BYTES, 1 << (bit % 8))
+    })
+}
+
 impl Page {
     /// The page of those of `entries` that are in `range`.
     pub(super) fn build(height: u8, entries: &Entries, range: Range<usize>) -> Self {
@@ -119,6 +136,30 @@ impl Page {
         let slots = entries.offsets[range].iter().map(|it| Slot { offset: moved(it), head: 0 });
         let bytes = [&[height], &entries.bytes[start..end]].concat().into();
         Self { bytes, slots: slots.collect(), shared: 0 }.with_heads()
+    }
+
+    /// The same children, under another buffer.
+    pub(super) fn with_buffer(&self, buffer: &Self, reference: PageRef) -> Self {
+        let (start, mut filter) = (self.slots[0].offset, [0; FILTER_BYTES]);
+        for (byte, mask) in (0..buffer.len()).flat_map(|index| filter_bits(buffer.key(index))) {
+            filter[byte] |= mask;
+        }
+        let parts =
+            [&[BUFFERED], &reference.to_bytes()[..], &filter, &self.bytes[start as usize..]];
+        let moved = |it: &Slot| Slot { offset: it.offset - start + BUFFERED_START as u32, ..*it };
+        let slots = self.slots.iter().map(moved).collect();
+        Self { bytes: parts.concat().into(), slots, shared: self.shared }
+    }
+
+    /// Its buffer, unless that cannot have `key`.
+    pub(super) fn buffer_with(&self, key: &[u8]) -> Option<PageRef> {
+        let is_set = |(byte, mask): (usize, u8)| self.bytes[FILTER_START + byte] & mask != 0;
+        self.buffer().filter(|_| filter_bits(key).all(is_set))
+    }
+
+    pub(super) fn buffer(&self) -> Option<PageRef> {
+        let reference = self.bytes.strip_prefix(&[BUFFERED])?;
+        PageRef::from_bytes(reference.get(..REFERENCE_BYTES)?)
     }
 
     fn with_heads(mut self) -> Self {
@@ -136,8 +177,11 @@ impl Page {
         if page.hash() != reference.hash {
             return None;
         }
-        let is_leaf = *page.bytes.first().filter(|height| **height <= MAX_HEIGHT)? == 0;
-        let mut offset = 1;
+        let (is_leaf, mut offset) = match *page.bytes.first()? {
+            BUFFERED => (false, BUFFERED_START),
+            height @ ..=MAX_HEIGHT => (height == 0, 1),
+            _ => return None,
+        };
         while offset < page.bytes.len() {
             let (_, value) = page.entry_at(offset)?;
             if value.end > page.bytes.len() || !(is_leaf || value.len() == REFERENCE_BYTES) {
@@ -170,7 +214,7 @@ impl Page {
     }
 
     pub(crate) fn height(&self) -> u8 {
-        self.bytes[0]
+        if self.bytes[0] == BUFFERED { 1 } else { self.bytes[0] }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -179,6 +223,11 @@ impl Page {
 
     pub(super) fn key(&self, index: usize) -> &[u8] {
         &self.bytes[self.ranges(self.slots[index].offset).0]
+    }
+
+    pub(super) fn borrowed(&self, index: usize) -> (&[u8], &[u8]) {
+        let (key, value) = self.ranges(self.slots[index].offset);
+        (&self.bytes[key], &self.bytes[value])
     }
 
     pub(super) fn value(&self, index: usize) -> Bytes {
@@ -195,9 +244,10 @@ impl Page {
             .expect("the references were checked")
     }
 
-    /// None for a leaf.
+    /// None for a leaf. A buffer counts as one.
     pub(crate) fn children(&self) -> impl DoubleEndedIterator<Item = PageRef> + '_ {
-        (0..if self.height() == 0 { 0 } else { self.len() }).map(|index| self.child(index))
+        let count = if self.height() == 0 { 0 } else { self.len() };
+        (0..count).map(|index| self.child(index)).chain(self.buffer())
     }
 
     /// The index of `key`, or of where it would go.

@@ -96,6 +96,47 @@ fn one_write_to_a_large_state_rewrites_one_path_and_changes_the_hash() {
 }
 
 #[test]
+fn scattered_writes_gather_in_buffers_which_reads_and_scans_see() {
+    let (mut rng, mut state, mut model) =
+        (fastrand::Rng::with_seed(0), empty_state(), BTreeMap::new());
+    let key = |n: u32| Key::from(&n.to_be_bytes()[..]);
+    let (mut scattered, mut written) = (0, 0);
+    for position in 1..60_u8 {
+        let changes: Vec<(u32, Option<usize>)> = match position {
+            1 => (100..8000).step_by(2).map(|n| (n, Some(900))).collect(),
+            // The tree shrinks around pages that have buffers.
+            40 | 45 | 50 => (0..8100)
+                .filter(|n| {
+                    n / 100 % 80 >= 80 - u32::from(position) - 15 * u32::from(position > 45)
+                })
+                .map(|n| (n, None))
+                .collect(),
+            _ if position % 9 == 0 => {
+                vec![(rng.u32(..8100), None), (rng.u32(..8100), Some(20_000))]
+            }
+            _ => (0..300).map(|_| (rng.u32(..8100), Some(rng.usize(..200)))).collect(),
+        };
+        for (n, size) in &changes {
+            let value = size.map(|size| Bytes::from(vec![position; size]));
+            state.write(key(*n), value.clone());
+            model.insert(Bytes::from(key(*n).to_vec()), value);
+        }
+        let pages = checkpoint(&mut state, position.into());
+        if changes.len() == 300 && position < 40 {
+            (scattered, written) = (scattered + 300, written + pages);
+        }
+        let start = Bytes::from(key(rng.u32(..8100) * u32::from(position % 2)).to_vec());
+        let expected =
+            model.range(start.clone()..).filter_map(|it| Some((it.0.clone(), it.1.clone()?)));
+        assert!(state.scan(Key::new(), &start).eq(expected), "at {position}");
+        assert!(model.iter().all(|(key, value)| state.get(key) == *value), "at {position}");
+        let stored = state.pages.storage().pages_since(0).unwrap();
+        assert_eq!(reachable(&state), stored.into_iter().collect());
+    }
+    assert!(written * 3 < scattered, "{written} pages for {scattered} writes");
+}
+
+#[test]
 fn a_merge_that_touches_every_leaf_holds_only_some_of_them_at_once() {
     let mut state = empty_state();
     let mut write_all = |position| {

@@ -3,6 +3,8 @@
 //! The tree is a B-tree over key ranges in which a parent holds each child's hash. So the root's
 //! hash is the state's hash, a page from a peer verifies alone against its parent, and every read
 //! from disk is checked on the way down. Pages never change, so readers need no snapshot.
+//!
+//! What a page's buffer holds takes the place of what its leaves do.
 
 use std::{
     collections::VecDeque,
@@ -90,14 +92,16 @@ impl Pages {
         Ok(page)
     }
 
-    pub(super) fn load_child(&self, parent: &Page, index: usize) -> Result<Arc<Page>, Unreadable> {
-        let reference = parent.child(index);
+    fn load_child(&self, parent: &Page, reference: PageRef) -> Result<Arc<Page>, Unreadable> {
         check_height(parent, reference, self.load(reference)?)
     }
 
     /// The same for a child that is being replaced, which is not worth its place in the cache.
-    pub(super) fn take_child(&self, parent: &Page, index: usize) -> Result<Arc<Page>, Unreadable> {
-        let reference = parent.child(index);
+    pub(super) fn take_child(
+        &self,
+        parent: &Page,
+        reference: PageRef,
+    ) -> Result<Arc<Page>, Unreadable> {
         let cached = {
             let pages = &mut self.cache().pages;
             pages.demote(&reference.id);
@@ -127,16 +131,18 @@ pub(super) struct Bookmarks(VecDeque<Bookmark>);
 /// A leaf, and the keys of its ancestors that bound its range.
 struct Bookmark {
     leaf: Arc<Page>,
+    parent: Option<Arc<Page>>,
     from: Option<(Arc<Page>, usize)>,
     until: Option<(Arc<Page>, usize)>,
 }
 
 impl Bookmark {
     fn find(pages: &Pages, root: PageRef, key: &[u8]) -> Result<Self, Unreadable> {
-        let mut found = Self { leaf: pages.load(root)?, from: None, until: None };
+        let mut found = Self { leaf: pages.load(root)?, parent: None, from: None, until: None };
         while found.leaf.height() > 0 {
             let index = found.leaf.route(key);
-            let child = pages.load_child(&found.leaf, index)?;
+            let child = pages.load_child(&found.leaf, found.leaf.child(index))?;
+            found.parent = Some(found.leaf.clone());
             let parent = std::mem::replace(&mut found.leaf, child);
             if index + 1 < parent.len() {
                 found.until = Some((parent.clone(), index + 1));
@@ -170,8 +176,11 @@ impl Bookmarks {
                 self.0.push_front(Bookmark::find(pages, root, key)?);
             }
         }
-        let leaf = &self.0[0].leaf;
-        Ok(leaf.search(key).ok().map(|index| leaf.value(index)))
+        let Bookmark { leaf, parent, .. } = &self.0[0];
+        let buffer =
+            parent.as_ref().and_then(|it| Some(pages.load_child(it, it.buffer_with(key)?)));
+        let buffer = buffer.transpose()?;
+        Ok(buffer.iter().chain([leaf]).find_map(|page| Some(page.value(page.search(key).ok()?))))
     }
 }
 
@@ -190,37 +199,51 @@ pub(super) struct Cursor<'a> {
     root: Option<PageRef>,
     /// The pages from the root down, each with the index of its next entry.
     path: Vec<(Arc<Page>, usize)>,
+    /// The same for the buffer of one of those.
+    buffer: Option<(Arc<Page>, usize)>,
 }
 
 impl<'a> Cursor<'a> {
     pub(super) fn new(pages: &'a Pages, root: PageRef, start: &[u8]) -> Self {
-        Self { pages, start: start.to_vec(), root: Some(root), path: Vec::new() }
+        Self { pages, start: start.to_vec(), root: Some(root), path: Vec::new(), buffer: None }
     }
 
     pub(super) fn next(&mut self) -> Result<Option<(Bytes, Bytes)>, Unreadable> {
         if let Some(root) = self.root.take() {
-            self.enter(self.pages.load(root)?);
+            self.enter(self.pages.load(root)?)?;
         }
         loop {
             let Some((page, next)) = self.path.last_mut() else { return Ok(None) };
+            let (is_leaf, is_done) = (page.height() == 0, *next >= page.len());
+            // A buffered entry comes before a later one of a leaf, or else after the last leaf.
+            if let Some((buffer, at)) = self.buffer.as_mut().filter(|it| it.1 < it.0.len())
+                && if is_leaf { !is_done && buffer.key(*at) <= page.key(*next) } else { is_done }
+            {
+                *next += usize::from(is_leaf && buffer.key(*at) == page.key(*next));
+                *at += 1;
+                return Ok(Some(buffer.entry(*at - 1)));
+            }
             let index = *next;
             *next += 1;
-            if index >= page.len() {
+            if is_done {
                 self.path.pop();
-            } else if page.height() == 0 {
+            } else if is_leaf {
                 return Ok(Some(page.entry(index)));
             } else {
-                let child = self.pages.load_child(page, index)?;
-                self.enter(child);
+                let child = self.pages.load_child(page, page.child(index))?;
+                self.enter(child)?;
             }
         }
     }
 
-    fn enter(&mut self, page: Arc<Page>) {
-        let first = match page.height() {
-            0 => page.search(&self.start).unwrap_or_else(|after| after),
-            _ => page.route(&self.start),
-        };
+    fn enter(&mut self, page: Arc<Page>) -> Result<(), Unreadable> {
+        let first_in = |leaf: &Page| leaf.search(&self.start).unwrap_or_else(|after| after);
+        if page.height() > 0 {
+            let buffer = page.buffer().map(|it| self.pages.load_child(&page, it)).transpose()?;
+            self.buffer = buffer.map(|it| (it.clone(), first_in(&it)));
+        }
+        let first = if page.height() == 0 { first_in(&page) } else { page.route(&self.start) };
         self.path.push((page, first));
+        Ok(())
     }
 }

@@ -4,8 +4,12 @@
 //! layer's size and hardly on the state's. The shape of the result is a function of the old tree
 //! and the layer alone, which makes it the same on every replica: changing [`PAGE_BYTES`] or how
 //! pages are cut changes the state's format.
+//!
+//! Scattered writes to a large state would each replace a whole leaf. So they gather in the buffer of
+//! the leaves' parent, as in a B-epsilon tree, until there are enough to be worth it. A page's range
+//! never shrinks unless the page is cut afresh, which empties its buffer.
 
-use std::sync::Arc;
+use std::{borrow::Cow, sync::Arc};
 
 use bytes::Bytes;
 
@@ -17,6 +21,13 @@ const PAGE_BYTES: usize = 8000;
 const RUN_BYTES: usize = 8 * PAGE_BYTES;
 /// New pages are stored once there are so many bytes of them. Scattered writes can touch every leaf.
 const HELD_BYTES: usize = 4 << 20;
+
+/// A buffer is rewritten at every checkpoint that adds to it, so it must save several times its size.
+const BUFFER_SAVING: usize = 6;
+/// Buffers hold up to between half of this and all of it, or they would all be emptied at once.
+const BUFFER_BYTES: usize = 120 * 1024;
+/// Over so few leaves, it is not worth the extra page that every read would look at.
+const BUFFERED_LEAVES: usize = 8;
 
 type Write<'a> = (&'a [u8], Option<&'a [u8]>);
 
@@ -48,7 +59,8 @@ pub(crate) fn merge<'a>(
         None => Arc::new(Page::build(0, &Entries::default(), 0..0)),
     };
     let mut entries = Entries::default();
-    merger.apply(&top, &writes, &mut entries)?;
+    let buffer = merger.take_buffer(&top)?;
+    merger.apply(&top, &over(buffer.as_deref(), &writes), &mut entries)?;
     let mut height = if entries.len() == 0 { 0 } else { top.height() };
     // An inner page with one child is that child, so a tree that has shrunk loses a level.
     while height == 0 || entries.len() > 1 {
@@ -73,7 +85,17 @@ struct Merger<'a> {
 }
 
 impl Merger<'_> {
-    /// Appends the entries that `page` should hold after `writes`, however many they are.
+    fn take(&mut self, parent: &Page, child: PageRef) -> Result<Arc<Page>, Unreadable> {
+        self.replaced.push(child.id);
+        self.pages.take_child(parent, child)
+    }
+
+    fn take_buffer(&mut self, page: &Page) -> Result<Option<Arc<Page>>, Unreadable> {
+        page.buffer().map(|buffer| self.take(page, buffer)).transpose()
+    }
+
+    /// Appends the entries that `page` should hold after `writes`, however many they are. The
+    /// writes include its buffer's.
     fn apply(
         &mut self,
         page: &Page,
@@ -92,10 +114,18 @@ impl Merger<'_> {
             let count = writes.iter().take_while(|write| within(write)).count();
             let mine = writes.split_off(..count).unwrap_or_default();
             // A remnant takes in its neighbour, so that deletions do not leave a tree of crumbs.
-            if !mine.is_empty() || (1..PAGE_BYTES / 4).contains(&run.size()) {
-                let child = self.pages.take_child(page, index)?;
-                self.replaced.push(page.child(index).id);
-                self.apply(&child, mine, &mut run)?;
+            let is_remnant = (1..PAGE_BYTES / 4).contains(&run.size());
+            if !mine.is_empty() || is_remnant {
+                let child = self.take(page, page.child(index))?;
+                let buffer = self.take_buffer(&child)?;
+                let mine = over(buffer.as_deref(), mine);
+                if !is_remnant && let Some(buffer) = buffer_for(&child, &mine) {
+                    self.pack(page.height() - 1, &mut run, entries);
+                    let reference = self.store(&buffer);
+                    self.write(child.with_buffer(&buffer, reference), entries);
+                } else {
+                    self.apply(&child, &mine, &mut run)?;
+                }
                 if run.size() >= RUN_BYTES {
                     self.pack(page.height() - 1, &mut run, entries);
                 }
@@ -130,15 +160,50 @@ impl Merger<'_> {
     }
 
     fn write(&mut self, page: Page, parents: &mut Entries) {
-        let id = PageId { position: self.position, index: self.count };
-        (self.count, self.held_bytes) = (self.count + 1, self.held_bytes + page.bytes().len());
-        let first_key = if page.len() == 0 { &[] } else { page.key(0) };
-        parents.push(first_key, &PageRef { id, hash: page.hash() }.to_bytes());
-        self.written.push((id, page.bytes().clone()));
-        if page.bytes().len() <= PAGE_BYTES + 1 {
-            self.pages.remember(id, Arc::new(page));
+        let (first_key, reference) =
+            (if page.len() == 0 { &[] } else { page.key(0) }, self.store(&page));
+        parents.push(first_key, &reference.to_bytes());
+        if page.height() > 0 || page.bytes().len() <= PAGE_BYTES + 1 {
+            self.pages.remember(reference.id, Arc::new(page));
         }
     }
+
+    fn store(&mut self, page: &Page) -> PageRef {
+        let id = PageId { position: self.position, index: self.count };
+        (self.count, self.held_bytes) = (self.count + 1, self.held_bytes + page.bytes().len());
+        self.written.push((id, page.bytes().clone()));
+        PageRef { id, hash: page.hash() }
+    }
+}
+
+/// A buffer's entries with newer writes over them, in order.
+fn over<'a>(buffer: Option<&'a Page>, writes: &'a [Write<'a>]) -> Cow<'a, [Write<'a>]> {
+    let Some(buffer) = buffer else { return writes.into() };
+    let older = (0..buffer.len()).map(|index| buffer.borrowed(index));
+    let mut all = Vec::from_iter(writes.iter().copied().chain(older.map(|it| (it.0, Some(it.1)))));
+    // The sort is stable, and merges two runs in linear time.
+    all.sort_by_key(|write| write.0);
+    all.dedup_by_key(|write| write.0);
+    all.into()
+}
+
+/// The buffer in which `page` should keep `writes`, if that is cheaper than passing them to its leaves.
+/// A deletion is never kept there, so what is deleted is gone at the next checkpoint.
+fn buffer_for(page: &Page, writes: &[Write<'_>]) -> Option<Page> {
+    let stagger = usize::from(Some(page).filter(|it| it.height() == 1)?.child(0).hash.0[0]);
+    let (room, mut entries) = (BUFFER_BYTES * (256 + stagger) / 512, Entries::default());
+    for (key, value) in writes {
+        entries.push(key, value.filter(|it| entries.size() + key.len() + it.len() < room)?);
+    }
+    let (mut leaves, mut next) = (0, 0);
+    for (key, _) in writes {
+        if next == 0 || (next < page.len() && page.key(next) <= *key) {
+            (leaves, next) = (leaves + 1, page.route(key) + 1);
+        }
+    }
+    let is_worth =
+        leaves >= BUFFERED_LEAVES && entries.size() * BUFFER_SAVING <= leaves * PAGE_BYTES;
+    is_worth.then(|| Page::build(0, &entries, 0..entries.len()))
 }
 
 fn apply_to_leaf(page: &Page, writes: &[Write<'_>], entries: &mut Entries) {
