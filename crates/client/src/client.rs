@@ -199,8 +199,18 @@ impl Client {
 
     /// Runs `request` on the cluster, once, and returns the response that witnesses give.
     pub async fn call<S: Service>(&self, request: &S::Request) -> Result<S::Response, Error> {
+        self.call_or_read::<S>(request, false).await
+    }
+
+    /// One that `is_read` is first put to the nodes without being ordered.
+    pub(crate) async fn call_or_read<S: Service>(
+        &self,
+        request: &S::Request,
+        is_read: bool,
+    ) -> Result<S::Response, Error> {
         let deadline = Instant::now() + self.timeout();
-        let outcome = self.submit::<S>(request)?;
+        let is_read = is_read && !self.is_keyed() && self.options.caller.is_none();
+        let outcome = self.enqueue::<S>(request, deadline, is_read)?;
         let unknown = |why: &str| Error::OutcomeUnknown(why.to_owned());
         let mut outcome = outcome.await.map_err(|_| unknown("the client was closed"))??;
         if let Outcome::Later { ticket, after } = outcome {
@@ -224,13 +234,22 @@ impl Client {
         &self,
         request: &S::Request,
     ) -> Result<oneshot::Receiver<Result<Outcome, Error>>, Error> {
-        let (deadline, is_sealed) = (Instant::now() + self.timeout(), self.options.is_sealed);
+        self.enqueue::<S>(request, Instant::now() + self.timeout(), false)
+    }
+
+    fn enqueue<S: Service>(
+        &self,
+        request: &S::Request,
+        deadline: Instant,
+        is_read: bool,
+    ) -> Result<oneshot::Receiver<Result<Outcome, Error>>, Error> {
+        let is_sealed = self.options.is_sealed;
         let request = self.encode(S::NAME, &codec::encode(request))?;
         let weight = u32::try_from(request.len() + CALL_OVERHEAD).expect("the size was checked");
         let room = self.shared.room.clone().try_acquire_many_owned(weight);
         let room = room.map_err(|_| Error::Overloaded)?;
         let (reply, outcome) = oneshot::channel();
-        let call = Command::Call { request, is_sealed, deadline, reply, room };
+        let call = Command::Call { request, is_sealed, is_read, deadline, reply, room };
         self.commands.send(call).map(|()| outcome).map_err(|_| closed())
     }
 

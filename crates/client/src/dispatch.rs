@@ -6,6 +6,9 @@
 //! callers have given up, its session is dropped, since nobody knows which number is next.
 //!
 //! A sealed call has a bundle to itself, and is encrypted anew for each bundle that it goes in.
+//! Some `reads` need no bundle.
+
+mod reads;
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -22,8 +25,9 @@ use quorate_replica::{
     Refusal,
     limits::{MAX_REQUESTS, MAX_SESSION},
     seal::{MAX_SEALED_BYTES, seal},
-    wire::{Answer, Outcome},
+    wire::{Answer, MAX_READS, Outcome, Read, ToNode},
 };
+use reads::Reader;
 
 /// How far a client's clock may be from a node's. Sessions are timed to leave this much room.
 pub const MAX_CLOCK_SKEW: Duration = Duration::from_secs(10 * 60);
@@ -73,6 +77,8 @@ pub enum Expired {
 pub enum Output<T> {
     /// Send this to every node.
     Send(Bundle),
+    /// This too.
+    Ask(Read),
     /// Never [`Outcome::Again`]: such a request is sent again.
     Finished(T, Result<Outcome, Expired>),
     /// This node contradicted witnesses.
@@ -99,6 +105,7 @@ pub struct Dispatcher<T> {
     encryption_key: Option<EncryptionKey>,
     queue: VecDeque<Call<T>>,
     flights: BTreeMap<Session, Flight<T>>,
+    reader: Reader<T>,
     /// Sessions with no bundle out, and their next numbers.
     idle: Vec<(Session, u64)>,
     believed: VecDeque<(Answer, usize)>,
@@ -119,6 +126,7 @@ impl<T> Dispatcher<T> {
             encryption_key: None,
             queue: VecDeque::new(),
             flights: BTreeMap::new(),
+            reader: Reader::new(),
             idle: Vec::new(),
             believed: VecDeque::new(),
             believed_bytes: 0,
@@ -136,6 +144,7 @@ impl<T> Dispatcher<T> {
                 self.outputs.push_back(Output::Send(flight.bundle.clone()));
             }
         }
+        self.reader.give_up_flights();
         (self.members, self.encryption_key) = (members, None);
     }
 
@@ -154,11 +163,24 @@ impl<T> Dispatcher<T> {
         self.queue.push_back(call);
     }
 
+    /// The same for a call that the service may be able to answer without the log.
+    pub fn submit_read(&mut self, call: Call<T>) {
+        if call.is_sealed || call.request.len() > MAX_READS.1 {
+            return self.submit(call);
+        }
+        self.earliest_deadline = self.earliest_deadline.into_iter().chain([call.deadline]).min();
+        self.reader.submit(call);
+    }
+
     /// Bundles the queued calls, unless waiting for more is likely to be worth a signature.
     pub fn flush(&mut self, now: Now) {
         self.held_until = None;
+        self.reader.hand_back(now.instant, &mut self.queue);
+        while let Some(read) = self.reader.launch(now.instant, &self.members) {
+            self.outputs.push_back(Output::Ask(read));
+        }
         while !self.queue.is_empty() && self.flights.len() < MAX_BUNDLES {
-            if self.in_flight().map(Bundle::weight).sum::<usize>() >= MAX_BYTES_OUT {
+            if self.flights.values().map(|it| it.bundle.weight()).sum::<usize>() >= MAX_BYTES_OUT {
                 return;
             }
             let prompt = || self.flights.values().filter(|f| now.instant < f.sent_at + PROMPT);
@@ -210,9 +232,21 @@ impl<T> Dispatcher<T> {
         self.flights.insert(session, flight);
     }
 
-    /// The bundles to send to a node whose link has just come up.
-    pub fn in_flight(&self) -> impl Iterator<Item = &Bundle> {
-        self.flights.values().map(|flight| &flight.bundle)
+    /// What to send to a node whose link has just come up.
+    pub fn in_flight(&self) -> impl Iterator<Item = ToNode> {
+        let bundles = self.flights.values().map(|flight| ToNode::Submit(flight.bundle.clone()));
+        bundles.chain(self.reader.in_flight().cloned().map(ToNode::Read))
+    }
+
+    pub fn handle_read(&mut self, now: Instant, node: NodeId, id: u64, outcomes: Vec<Outcome>) {
+        if self.members.get(node).is_some() {
+            self.reader.handle_answer(
+                now,
+                (&self.members, node),
+                (id, outcomes),
+                &mut self.outputs,
+            );
+        }
     }
 
     /// `node` is known from the link, so no node can speak twice or for another.
@@ -277,11 +311,13 @@ impl<T> Dispatcher<T> {
     /// When [`Self::handle_timeout`] and [`Self::flush`] are next due.
     pub fn poll_timeout(&self) -> Option<Instant> {
         let resends = self.flights.values().map(|flight| flight.resend_at);
-        resends.chain(self.earliest_deadline).chain(self.held_until).min()
+        let others = [self.earliest_deadline, self.held_until, self.reader.poll_timeout()];
+        resends.chain(others.into_iter().flatten()).min()
     }
 
     pub fn handle_timeout(&mut self, now: Now) {
         self.held_until.take_if(|until| *until <= now.instant);
+        self.reader.hand_back(now.instant, &mut self.queue);
         if self.earliest_deadline.is_some_and(|deadline| deadline <= now.instant) {
             self.expire(now);
         }
@@ -303,7 +339,9 @@ impl<T> Dispatcher<T> {
         }
         self.flights.retain(|_, flight| flight.calls.iter().any(Option::is_some));
         let sent = self.flights.values().flat_map(|flight| flight.calls.iter().flatten());
-        self.earliest_deadline = sent.chain(&self.queue).map(|call| call.deadline).min();
+        self.reader.expire(now.instant, &mut self.outputs);
+        let all = sent.chain(&self.queue).chain(self.reader.calls());
+        self.earliest_deadline = all.map(|call| call.deadline).min();
     }
 
     pub fn poll_output(&mut self) -> Option<Output<T>> {

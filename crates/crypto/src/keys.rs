@@ -1,10 +1,10 @@
 //! Ed25519 keys for nodes and clients.
 //!
-//! There is one verification rule, and no batch verification. Rules that differ on borderline
-//! signatures would let a client make two honest nodes disagree about a block. It is the strict one:
-//! the equation holds without the cofactor, all encodings are canonical, and neither the key nor the
-//! signature's point has small order. aws-lc does the arithmetic. Its versions for different processors
-//! need not agree on odd points, so those are refused before it sees them.
+//! There is one verification rule, for a signature alone or in a [`batch`](crate::batch). Rules that differ on
+//! borderline signatures would let a client make two honest nodes disagree about a block. The equation
+//! holds with the cofactor, as RFC 8032 allows, all encodings are canonical, and neither the key nor the
+//! signature's point has small order. aws-lc is quicker for one signature, and what it accepts without
+//! the cofactor holds with it. So it is asked first, and only its refusals are looked into.
 
 use std::{
     fmt,
@@ -17,7 +17,7 @@ use curve25519_dalek::{constants::EIGHT_TORSION, edwards::CompressedEdwardsY};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::{Digest, Entropy};
+use crate::{Digest, Entropy, batch};
 
 /// Why some text is not a key.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -158,12 +158,13 @@ impl PublicKey {
         let (key, halves) = (UnparsedPublicKey::new(&ED25519, self.0), [signature.r, signature.s]);
         is_ordinary(self.0)
             && is_ordinary(signature.r)
-            && key.verify(&digest.0, halves.as_flattened()).is_ok()
+            && (key.verify(&digest.0, halves.as_flattened()).is_ok()
+                || batch::all_verify(&[(*signature, *digest, *self)]))
     }
 }
 
 /// Whether a point's y coordinate is below the prime, and is not that of a point of small order.
-fn is_ordinary(point: [u8; 32]) -> bool {
+pub(crate) fn is_ordinary(point: [u8; 32]) -> bool {
     fn y_of(mut point: [u8; 32]) -> [u8; 32] {
         point[31] &= 0x7f;
         point
@@ -198,8 +199,8 @@ impl fmt::Debug for PublicKey {
 /// An Ed25519 signature. The default one verifies under no key.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Signature {
-    r: [u8; 32],
-    s: [u8; 32],
+    pub(crate) r: [u8; 32],
+    pub(crate) s: [u8; 32],
 }
 
 impl fmt::Debug for Signature {
@@ -230,11 +231,12 @@ mod tests {
 
     /// Keys and nonces with a part of small order, which rules differ on, and sums that are not reduced.
     #[test]
-    fn borderline_signatures_are_judged_as_daleks_strict_rule_judges_them() {
+    fn borderline_signatures_are_judged_alike_alone_and_in_any_batch() {
         use aws_lc_rs::digest::{SHA512, digest};
         use curve25519_dalek::{EdwardsPoint, Scalar};
 
-        let mut verdicts = [0; 2];
+        let (mut verdicts, mut entropy) = ([0; 2], Entropy::from_seed([2; 32]));
+        let plain = SecretKey::generate(&mut entropy);
         for case in 0..4 * 64 * 4_usize {
             let [secret, nonce] = [case & 1, case >> 1 & 1].map(|it| Scalar::from(77 * it as u8));
             let [key, r] = [(secret, case >> 2), (nonce, case >> 5)].map(|(it, part)| {
@@ -249,19 +251,23 @@ mod tests {
                 let sum = u16::from(*byte) + u16::from(order) + carry;
                 (*byte, carry) = (sum as u8, sum >> 8);
             }
-            for s in [s, unreduced] {
+            for (s, is_reduced) in [(s, true), (unreduced, false)] {
+                let (holds, signature) = (is_reduced && case & 3 == 3, Signature { r, s });
+                assert_eq!(PublicKey(key).verifies(&message, &signature), holds, "{case}");
+                let other = Digest(entropy.bytes());
+                let both = [
+                    (plain.sign(&other), other, plain.public()),
+                    (signature, message, PublicKey(key)),
+                ];
+                assert_eq!(batch::all_verify(&both), holds, "{case}");
                 let theirs = ed25519_dalek::VerifyingKey::from_bytes(&key).unwrap();
                 let theirs = theirs
                     .verify_strict(&message.0, &ed25519_dalek::Signature::from_components(r, s));
-                assert_eq!(
-                    PublicKey(key).verifies(&message, &Signature { r, s }),
-                    theirs.is_ok(),
-                    "{case}"
-                );
-                verdicts[usize::from(theirs.is_ok())] += 1;
+                assert!(holds || theirs.is_err(), "{case}");
+                verdicts[usize::from(theirs.is_ok())] += usize::from(holds);
             }
         }
-        assert!(verdicts[0] > 1000 && verdicts[1] > 16, "{verdicts:?}");
+        assert!(verdicts[0] > 16 && verdicts[1] > 16, "the strict rule takes some: {verdicts:?}");
     }
 
     #[test]

@@ -3,6 +3,7 @@
 //! Nothing here reads a clock, a file or the system's entropy. Whoever makes keys passes in an
 //! [`Entropy`], so the simulator and the real dealer run the same code.
 
+pub mod batch;
 pub mod cipher;
 pub mod coin;
 mod hash;

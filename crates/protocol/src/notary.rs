@@ -13,6 +13,7 @@ use std::{
 use bytes::Bytes;
 use quorate_crypto::{
     Digest, Entropy, PublicKey, Scheme, SecretKey, Signature, Transcript,
+    batch::{self, Signed},
     cipher::{Ciphertext, DecryptionShare},
     coin::{self, CoinShare},
     sharing::Secret,
@@ -23,6 +24,10 @@ use crate::{
     Bundle, MAX_NODES, Members, NodeId, NodeKeys, Quorums, Session, codec,
     probe::{self, Bug},
 };
+
+/// Fewer signatures are as quick one by one. More gain little, and one bad one would spoil them all.
+const SMALLEST_BATCH: usize = 3;
+const LARGEST_BATCH: usize = 64;
 
 /// The name of one run of a broadcast or an agreement.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -146,18 +151,18 @@ impl Signatures {
 /// certificates, from a client and then in a block.
 #[derive(Debug, Default)]
 struct Verified {
-    newer: BTreeSet<(Signature, Digest, PublicKey)>,
-    older: BTreeSet<(Signature, Digest, PublicKey)>,
+    newer: BTreeSet<Signed>,
+    older: BTreeSet<Signed>,
 }
 
 impl Verified {
     const GENERATION: usize = 2048;
 
-    fn contains(&self, signed: &(Signature, Digest, PublicKey)) -> bool {
+    fn contains(&self, signed: &Signed) -> bool {
         self.newer.contains(signed) || self.older.contains(signed)
     }
 
-    fn insert(&mut self, signed: (Signature, Digest, PublicKey)) {
+    fn insert(&mut self, signed: Signed) {
         if self.newer.len() == Self::GENERATION {
             self.older = std::mem::take(&mut self.newer);
         }
@@ -243,6 +248,30 @@ impl Notary {
         self.check(bundle.signer(), Statement::Bundle { bundle: bundle.hash() }, bundle.signature())
     }
 
+    #[must_use]
+    pub fn verifies_bundles(&self, bundles: &[Bundle]) -> bool {
+        self.verify_together(bundles);
+        bundles.iter().all(|bundle| self.verifies_bundle(bundle))
+    }
+
+    /// Makes [`Self::verifies_bundle`] free for these, at a fraction of its cost, unless one is bad.
+    pub fn verify_together(&self, bundles: &[Bundle]) {
+        if bundles.len() < SMALLEST_BATCH || self.members.scheme() == Scheme::Pretend {
+            return;
+        }
+        let signed = |it: &Bundle| {
+            let digest = Statement::Bundle { bundle: it.hash() }.digest(self.members.cluster());
+            (it.signature(), digest, it.signer())
+        };
+        let mut unknown = Vec::from_iter(bundles.iter().map(signed));
+        unknown.retain(|it| !self.verified().contains(it));
+        for batch in unknown.chunks(LARGEST_BATCH).filter(|it| it.len() >= SMALLEST_BATCH) {
+            if batch::all_verify(batch) {
+                batch.iter().for_each(|it| self.verified().insert(*it));
+            }
+        }
+    }
+
     fn check(&self, key: PublicKey, statement: Statement, signature: Signature) -> bool {
         let digest = statement.digest(self.members.cluster());
         if self.members.scheme() == Scheme::Pretend {
@@ -296,6 +325,20 @@ pub(crate) mod tests {
         let quorums = Quorums::new(nodes, byzantine, crashes).unwrap();
         let Dealing { members, keys } = Dealing::new(quorums, &mut Entropy::from_seed([7; 32]));
         keys.into_iter().map(|keys| Notary::new(members.clone(), keys)).collect()
+    }
+
+    #[test]
+    fn a_batch_vouches_for_its_bundles_only_if_all_are_good() {
+        let nodes = notaries(4, 1, 0);
+        let session = Session { ends: Default::default(), nonce: 0 };
+        let good = [0, 1, 2].map(|it| nodes[it].sign_bundle(session, 0, Bytes::new()));
+        let bad = Bundle::sign(Digest::default(), &nodes[0].keys.key, session, 1, Bytes::new());
+        nodes[3].verify_together(&[&good[..], std::slice::from_ref(&bad)].concat());
+        assert!(!nodes[3].verifies_bundle(&bad) && nodes[3].verified().newer.is_empty());
+        nodes[3].verify_together(&good);
+        assert_eq!(nodes[3].verified().newer.len(), 3);
+        assert!(good.iter().all(|it| nodes[3].verifies_bundle(it)));
+        assert_eq!(nodes[3].verified().newer.len(), 3);
     }
 
     #[test]

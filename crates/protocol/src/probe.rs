@@ -71,6 +71,9 @@ catalogue! {
         ShareRecovered => "a share put together from the peers' pieces",
         DealerNamed => "a bad dealing proved",
         DealtAgain => "a resharing attempted again",
+        ReadAtOnce => "a read believed without being ordered",
+        ReadHeld => "a read held for a block that may have been decided",
+        ReadOrdered => "a read ordered after all",
     }
 }
 
@@ -123,6 +126,8 @@ catalogue! {
         HastyVersion => "a version switched on before every member has it",
         StaleBackup => "a backup of whatever checkpoint comes first",
         KeptIdentity => "a restored cluster that keeps its identity",
+        HastyRead => "a read that does not wait for voted blocks",
+        FewReaders => "a read believed on witnesses' word",
     }
 }
 

@@ -6,7 +6,7 @@ use quorate_protocol::probe::{self, Bug};
 use quorate_protocol::{Members, codec};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use crate::{Context, Right, Rights, View, limits::MAX_NAME_BYTES};
+use crate::{Context, Credential, Right, Rights, View, limits::MAX_NAME_BYTES};
 
 /// A deterministic state machine that every node runs on the same requests in the same order.
 ///
@@ -46,6 +46,13 @@ pub trait Service: Send + Sync + 'static {
         context: &mut Context<'_>,
         request: Self::Request,
     ) -> Result<Reply<Self::Response>, Refusal>;
+
+    /// What [`Self::execute`] would respond, if it would change nothing and the request is worth
+    /// answering without the log.
+    #[doc(hidden)]
+    fn read(&self, _view: View<'_>, _request: Self::Request) -> Option<Self::Response> {
+        None
+    }
 
     /// Runs, as atomically, when the log's time reaches a deadline set with [`Context::wake_at`].
     fn wake(&self, context: &mut Context<'_>, token: &[u8]) -> Result<(), Refusal> {
@@ -161,6 +168,8 @@ pub(crate) trait Encoded: Send + Sync {
         request: &[u8],
     ) -> Result<Timing<Vec<u8>>, Refusal>;
 
+    fn read(&self, credential: &Credential, view: View<'_>, request: &[u8]) -> Option<Vec<u8>>;
+
     fn wake(&self, context: &mut Context<'_>, token: &[u8]) -> Result<(), Refusal>;
 }
 
@@ -205,6 +214,14 @@ impl<S: Service> Encoded for S {
             Timing::Now(response) => Timing::Now(codec::encode(&response)),
             Timing::Later(ticket) => Timing::Later(ticket),
         })
+    }
+
+    fn read(&self, credential: &Credential, view: View<'_>, request: &[u8]) -> Option<Vec<u8>> {
+        let permits = |request: &_| {
+            credential.role.limits().is_none_or(|rights| self.permits(rights, view, request))
+        };
+        let request = codec::decode(request).ok().filter(permits)?;
+        Service::read(self, view, request).map(|response| codec::encode(&response))
     }
 
     fn wake(&self, context: &mut Context<'_>, token: &[u8]) -> Result<(), Refusal> {

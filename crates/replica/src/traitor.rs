@@ -13,7 +13,7 @@ use quorate_protocol::{
 
 use crate::{
     Output, PeerMessage,
-    wire::{Outcome, Polled, ToClient},
+    wire::{Answer, Outcome, Polled, ToClient},
 };
 
 /// Longer than a bundle is at first allowed to wait, and shorter than a leader may be silent.
@@ -141,8 +141,11 @@ impl Traitor {
 /// All liars tell the same lies, as if in league.
 fn falsify(output: &mut Output) {
     match output {
-        Output::Client(_, ToClient::Answer(answer)) => {
-            for outcome in &mut answer.outcomes {
+        Output::Client(
+            _,
+            ToClient::Answer(Answer { outcomes, .. }) | ToClient::Read { outcomes, .. },
+        ) => {
+            for outcome in outcomes {
                 *outcome = Outcome::Done(match outcome {
                     Outcome::Done(response) => wrong_bytes(response),
                     _ => Bytes::new(),

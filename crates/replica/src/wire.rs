@@ -52,6 +52,21 @@ pub enum ToNode {
         #[serde(deserialize_with = "codec::at_most::<MAX_PAGES, _, _>")]
         wanted: Vec<PageRef>,
     },
+    Read(Read),
+}
+
+/// The most that one [`Read`] holds: requests, and their bytes.
+pub const MAX_READS: (usize, usize) = (1024, 64 * 1024);
+
+/// Requests that change nothing, to be answered without being ordered. The link shows who asks.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Read {
+    /// No client uses one twice, so no answer can be older than its question.
+    pub id: u64,
+    /// Of the members of whom the client will count a quorum.
+    pub generation: u64,
+    /// End to end, as in a bundle.
+    pub requests: Bytes,
 }
 
 /// From a node to a client.
@@ -74,6 +89,12 @@ pub enum ToClient {
         base: Box<Stable>,
         #[serde(deserialize_with = "codec::at_most::<MAX_PAGES, _, _>")]
         pages: Vec<(PageId, Bytes)>,
+    },
+    /// The node will not answer those that are missing at the end, or are [`Outcome::Again`].
+    Read {
+        id: u64,
+        #[serde(deserialize_with = "codec::at_most::<{ MAX_READS.0 }, _, _>")]
+        outcomes: Vec<Outcome>,
     },
 }
 

@@ -147,7 +147,7 @@ impl Line {
     pub(crate) fn handle_link_up(&mut self, node: NodeId) -> Vec<ToNode> {
         self.follower.iter_mut().for_each(|follower| follower.handle_link_up(node));
         self.feed.iter_mut().for_each(|(follower, _)| follower.handle_link_up(node));
-        self.dispatcher.in_flight().cloned().map(ToNode::Submit).collect()
+        self.dispatcher.in_flight().collect()
     }
 
     pub(crate) fn handle_message(&mut self, node: NodeId, message: ToClient) {
@@ -185,6 +185,7 @@ impl Line {
             self.dispatcher.flush(now);
             match self.dispatcher.poll_output() {
                 Some(Output::Send(bundle)) => self.sends.push((None, ToNode::Submit(bundle))),
+                Some(Output::Ask(read)) => self.sends.push((None, ToNode::Read(read))),
                 Some(Output::Finished(purpose, Ok(Outcome::Later { ticket, .. })))
                     if self.follower.is_some() =>
                 {

@@ -136,7 +136,7 @@ impl World<'_> {
         let before =
             matches!(message, ToClient::Lineage(_)).then(|| self.members_for(user).cloned());
         if let Some(honest) = self.users.get_mut(user) {
-            honest.handle_message(host.node, message);
+            honest.handle_message(Instant(self.time), host.node, message);
             self.wake_user(user, self.time + TURN_DELAY);
         } else if let Some(line) = self.line_of(user) {
             line.handle_message(host.node, message);

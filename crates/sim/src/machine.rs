@@ -56,6 +56,10 @@ impl Service for Glitchy {
         Store.execute(context, request)
     }
 
+    fn read(&self, view: View<'_>, request: Request) -> Option<Response> {
+        Store.read(view, request)
+    }
+
     fn permits(&self, rights: &Rights, view: View<'_>, request: &Request) -> bool {
         Store.permits(rights, view, request)
     }

@@ -39,6 +39,8 @@ struct Token {
     request: Bytes,
     /// It may be sent again after its outcome was unknown.
     is_repeatable: bool,
+    is_plain_read: bool,
+    changes: Option<&'static str>,
 }
 
 #[derive(Debug)]
@@ -66,6 +68,8 @@ pub(crate) struct User {
     /// In the calm: the last calls that it will make.
     last_calls: Option<Vec<(&'static str, Step)>>,
     next_call: Instant,
+    /// It has just been told that this key has changed, which is when a stale read is likeliest.
+    read_back: Option<&'static str>,
     /// Of the calls that have been answered.
     pub(crate) slowest: Duration,
 }
@@ -99,6 +103,7 @@ impl User {
             abandoned: 0,
             last_calls: None,
             next_call: Instant::default(),
+            read_back: None,
             slowest: Duration::ZERO,
         }
     }
@@ -142,13 +147,14 @@ impl User {
     /// What to send over a new link.
     pub(crate) fn handle_link_up(&mut self, node: NodeId) -> Vec<ToNode> {
         self.follower.handle_link_up(node);
-        self.dispatcher.in_flight().cloned().map(ToNode::Submit).collect()
+        self.dispatcher.in_flight().collect()
     }
 
-    pub(crate) fn handle_message(&mut self, node: NodeId, message: ToClient) {
+    pub(crate) fn handle_message(&mut self, now: Instant, node: NodeId, message: ToClient) {
         match message {
             _ if self.ignores == Some(node) => {}
             ToClient::Answer(answer) => self.dispatcher.handle_answer(node, answer),
+            ToClient::Read { id, outcomes } => self.dispatcher.handle_read(now, node, id, outcomes),
             ToClient::Polled { after, polled, .. } => {
                 self.follower.handle_polled(node, after, polled)
             }
@@ -186,6 +192,7 @@ impl User {
             self.dispatcher.flush(now);
             match self.dispatcher.poll_output() {
                 Some(dispatch::Output::Send(bundle)) => sends.push((None, ToNode::Submit(bundle))),
+                Some(dispatch::Output::Ask(read)) => sends.push((None, ToNode::Read(read))),
                 Some(dispatch::Output::Finished(token, result)) => {
                     self.finish(now, token, result, checker)?
                 }
@@ -202,6 +209,8 @@ impl User {
     fn choose_step(&mut self, history: &History) -> Option<(&'static str, Step)> {
         if let Some(last_calls) = &mut self.last_calls {
             return last_calls.pop();
+        } else if let Some(key) = self.read_back.take() {
+            return Some((key, Step::Read(None)));
         }
         let (counter, register) = (pick(&mut self.rng, &COUNTERS), pick(&mut self.rng, &REGISTERS));
         let (from, to) = (history.last_written(register), (self.started * 100 + self.name) as i64);
@@ -228,22 +237,37 @@ impl User {
     fn compose(&mut self, begun: Instant, history: &mut History) -> Token {
         let step = self.choose_step(history);
         let call = step.map(|(key, step)| history.begin(key, step, begun.0));
-        let request =
-            step.map_or_else(|| self.bulk_request(), |(key, step)| request_for(key, step));
+        let request = match step {
+            Some((key, Step::Read(_))) if self.rng.bool() => {
+                store::Request::Get { key: key.into() }
+            }
+            Some((key, step)) => request_for(key, step),
+            None => self.bulk_request(),
+        };
+        let is_read = matches!(step, Some((_, Step::Read(_))));
         let key = format!("{}/{}", self.name, self.started);
-        let idempotency_key =
-            Some(key.as_str()).filter(|_| self.rng.bool() || self.abandoned >= MAX_ABANDONED);
+        let is_keyed = match is_read {
+            true => self.rng.u32(..4) == 0,
+            false => self.rng.bool() || self.abandoned >= MAX_ABANDONED,
+        };
+        let idempotency_key = is_keyed.then_some(key.as_str());
         let payload = &codec::encode(&request);
         let request = Request { service: Store::NAME, caller: None, idempotency_key, payload };
-        let is_repeatable = idempotency_key.is_some() || matches!(step, Some((_, Step::Read(_))));
-        Token { call, number: self.started, request: codec::encode(&request).into(), is_repeatable }
+        let (request, number) = (codec::encode(&request).into(), self.started);
+        let (is_repeatable, is_plain_read) = (is_keyed || is_read, is_read && !is_keyed);
+        let changes = step.filter(|_| !is_read).map(|it| it.0);
+        Token { call, number, request, is_repeatable, is_plain_read, changes }
     }
 
     fn submit(&mut self, now: Now, token: Token) {
         let choices: &[u64] = if self.impatient { &[20, 300, 3000] } else { &[3_600_000] };
         let deadline = now.instant + millis(&mut self.rng, choices);
         let is_sealed = self.seals && self.rng.bool();
-        self.dispatcher.submit(Call { request: token.request.clone(), is_sealed, deadline, token });
+        let call = Call { request: token.request.clone(), is_sealed, deadline, token };
+        match call.token.is_plain_read {
+            true => self.dispatcher.submit_read(call),
+            false => self.dispatcher.submit(call),
+        }
     }
 
     fn finish(
@@ -266,6 +290,9 @@ impl User {
                 checker.counts.requests += 1;
                 self.slowest = self.slowest.max(now.instant.since(self.open[&token.number]));
                 checker.history.end(token.call, &response, now.instant.0)?;
+                if token.changes.is_some() && self.rng.u32(..3) == 0 {
+                    (self.read_back, self.next_call) = (token.changes, now.instant);
+                }
             }
             Ok(other) => return Err(format!("a call of user {}'s ended as {other:?}", self.name)),
         }

@@ -48,6 +48,7 @@ pub(crate) enum Command {
     Call {
         request: Bytes,
         is_sealed: bool,
+        is_read: bool,
         deadline: time::Instant,
         reply: CallReply,
         room: OwnedSemaphorePermit,
@@ -158,9 +159,14 @@ impl Driver {
 
     fn handle_command(&mut self, command: Command) {
         match command {
-            Command::Call { request, is_sealed, deadline, reply, room } => {
+            Command::Call { request, is_sealed, is_read, deadline, reply, room } => {
                 let deadline = Instant(deadline.saturating_duration_since(self.started));
-                self.dispatcher.submit(Call { request, is_sealed, deadline, token: (reply, room) });
+                let call = Call { request, is_sealed, deadline, token: (reply, room) };
+                if is_read {
+                    self.dispatcher.submit_read(call)
+                } else {
+                    self.dispatcher.submit(call)
+                }
             }
             Command::Follow { id, poll, cursor } => {
                 self.feeds.open(id, &self.known.borrow().config.cluster.members, poll, cursor)
@@ -221,9 +227,7 @@ impl Driver {
             Event::Up(sender) => {
                 self.links.set(node, Ok(sender));
                 self.ask_for_lineage(node);
-                for bundle in self.dispatcher.in_flight() {
-                    self.links.send(node, &ToNode::Submit(bundle.clone()));
-                }
+                self.dispatcher.in_flight().for_each(|message| self.links.send(node, &message));
                 self.pass_on(node, Aside::Up);
                 self.feeds.handle_link_up(node, &self.links);
                 self.surveys.handle_link_up(node, &self.links);
@@ -240,6 +244,9 @@ impl Driver {
             Event::Message(ToClient::Aside(aside), _) => self.pass_on(node, Aside::Message(aside)),
             Event::Message(ToClient::Answer(answer), _) => {
                 self.dispatcher.handle_answer(node, answer)
+            }
+            Event::Message(ToClient::Read { id, outcomes }, _) => {
+                self.dispatcher.handle_read(self.now().instant, node, id, outcomes)
             }
             Event::Message(ToClient::Polled { id, after, polled }, _) => {
                 self.feeds.handle_polled(id, node, after, polled, &self.links);
@@ -288,6 +295,7 @@ impl Driver {
         while let Some(output) = self.dispatcher.poll_output() {
             match output {
                 Output::Send(bundle) => self.links.broadcast(&ToNode::Submit(bundle)),
+                Output::Ask(read) => self.links.broadcast(&ToNode::Read(read)),
                 Output::Finished((reply, _), result) => {
                     drop(reply.send(result.map_err(|expired| self.explain(expired))));
                 }

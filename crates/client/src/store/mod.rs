@@ -53,7 +53,7 @@ impl Client {
 impl Store {
     /// The key as it stands, if it exists.
     pub async fn get(&self, key: impl Into<String>) -> Result<Option<Entry>, Error> {
-        extract!(self.apply(Operation::get(key), []).await?.effect, Effect::Got(entry) => entry)
+        extract!(self.call(Request::Get { key: key.into() }).await?, Response::Got(entry) => entry)
     }
 
     /// Sets the key's value, with no lease, and returns its new revision.
@@ -102,6 +102,12 @@ impl Store {
 
     async fn call(&self, request: Request) -> Result<Response, Error> {
         request.check()?;
-        self.client.call::<service::Store>(&request).await
+        let is_read = match &request {
+            Request::Apply { operation: Operation::Get { .. }, conditions } => {
+                conditions.is_empty()
+            }
+            other => matches!(other, Request::Get { .. }),
+        };
+        self.client.call_or_read::<service::Store>(&request, is_read).await
     }
 }

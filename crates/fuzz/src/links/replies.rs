@@ -65,6 +65,9 @@ impl Client {
             ToClient::Polled { after, polled, .. } => {
                 self.follower.handle_polled(node, after, polled)
             }
+            ToClient::Read { id, outcomes } => {
+                self.dispatcher.handle_read(Instant::default(), node, id, outcomes)
+            }
             ToClient::Aside(_) | ToClient::Pages { .. } => {}
             ToClient::Lineage(news) => {
                 assert!(Succession::follow(&mut FOUR.members().clone(), &news).is_empty())
@@ -81,7 +84,7 @@ impl Client {
             match output {
                 Output::Finished((), outcome) => self.outcomes.extend(outcome),
                 Output::WrongReply(accused) => assert_eq!(accused, LIAR),
-                Output::Send(_) => {}
+                Output::Send(_) | Output::Ask(_) => {}
             }
         }
         while let Some(revision) = self.follower.poll_revision() {

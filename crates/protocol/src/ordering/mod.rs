@@ -19,6 +19,7 @@
 //! | 9 | Those fix the cut, where the epoch's log ends. | `report` |
 //! | 10 | Their bundles make the recovery block, which begins the next epoch. | `report` |
 //! | | A node goes on from its records, or stays mute until a new epoch if it has lost them. | `restart`, `rejoin` |
+//! | | A read that is not ordered waits for all that the node may have helped to decide. | `horizon` |
 //!
 //! # Driving it
 //!
@@ -35,6 +36,7 @@ mod config;
 mod decide;
 mod evidence;
 mod fetch;
+mod horizon;
 mod log;
 mod message;
 mod pace;
@@ -61,6 +63,7 @@ use complaints::Complaints;
 pub use config::Config;
 use decide::Shortcut;
 use fetch::Fetcher;
+pub use horizon::Horizon;
 use log::Log;
 pub use log::{Anchor, Entry, Epoch};
 pub use message::{EpochMessage, Fact, Message, Output, Progress, Record};

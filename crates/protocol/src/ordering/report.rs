@@ -88,7 +88,7 @@ impl Report {
             && testimony.headers.iter().try_fold(testimony.certified(epoch.root), chained).is_some()
             && notary.verifies(testimony.author, statement, signature)
             && testimony.certificate.iter().all(|c| c.is_valid(notary, epoch.number))
-            && testimony.bundles.iter().all(|bundle| notary.verifies_bundle(bundle))
+            && notary.verifies_bundles(&testimony.bundles)
     }
 }
 

@@ -89,7 +89,7 @@ impl Ordering {
             Err(Objection::Invalid)
         } else if !timely {
             Err(Objection::NotYet)
-        } else if block.bundles().iter().all(|bundle| self.notary.verifies_bundle(bundle)) {
+        } else if self.notary.verifies_bundles(block.bundles()) {
             Ok(())
         } else {
             Err(Objection::Invalid)

@@ -12,6 +12,7 @@ pub(crate) mod feeds;
 mod genesis;
 mod keys;
 pub mod limits;
+mod reads;
 mod sealed;
 pub(crate) mod sessions;
 mod view;

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use quorate_protocol::{Members, codec};
 use serde::de::DeserializeOwned;
 
-use super::keys::Space;
+use super::{feeds::Extent, keys::Space};
 use crate::{
     Refusal,
     state::{Key, State},
@@ -22,6 +22,11 @@ pub struct View<'a> {
 impl<'a> View<'a> {
     pub fn members(self) -> &'a Members {
         self.members
+    }
+
+    /// Between blocks, how many of the service's calls have emitted events.
+    pub fn revision(self) -> u64 {
+        Extent::read(self.state, self.service).revision
     }
 
     /// Another service's.

@@ -121,6 +121,7 @@ impl Replica {
             // Answers go to whoever sent the bundle, so that must be its signer.
             ToNode::Submit(bundle) if bundle.signer() != key => {}
             ToNode::Submit(bundle) => self.handle_submit(client, bundle),
+            ToNode::Read(read) => self.handle_read(client, key, read),
             ToNode::Poll { id, poll } => {
                 link.polls.open(id, poll);
                 self.clients.polls_due = Some(Instant::default());
@@ -210,6 +211,7 @@ impl Replica {
 
     pub(super) fn admit_bundles(&mut self) {
         let mut intake = std::mem::take(&mut self.intake);
+        self.notary.verify_together(&intake.take_newest_firsts());
         let forgers = intake.serve(self);
         self.intake = intake;
         for forger in forgers {

@@ -64,6 +64,8 @@ pub(super) struct Intake {
     lanes: BTreeMap<LaneId, Lane>,
     /// The lanes that have a queue, next to be served first.
     turns: VecDeque<LaneId>,
+    /// Those that have had none until this turn.
+    woken: BTreeSet<LaneId>,
     queued_bytes: usize,
     shed: u64,
 }
@@ -81,7 +83,10 @@ impl Intake {
         if lane.queue.iter().any(|queued| queued.hash() == bundle.hash()) {
             return;
         }
-        self.turns.extend(lane.queue.is_empty().then_some(id));
+        if lane.queue.is_empty() {
+            self.turns.push_back(id);
+            self.woken.insert(id);
+        }
         lane.queued_bytes += cost(&bundle);
         self.queued_bytes += cost(&bundle);
         lane.queue.push_back(bundle);
@@ -118,6 +123,12 @@ impl Intake {
         let closed = self.lanes.extract_if(lanes, |_, _| true);
         self.queued_bytes -= closed.map(|(_, lane)| lane.queued_bytes).sum::<usize>();
         self.turns.retain(|id| id.0 != source);
+    }
+
+    /// Bundles that are about to be offered for the first time. A flood adds nothing to these.
+    pub(super) fn take_newest_firsts(&mut self) -> Vec<Bundle> {
+        let first = |id| self.lanes.get(&id)?.queue.front().cloned();
+        std::mem::take(&mut self.woken).into_iter().filter_map(first).collect()
     }
 
     /// Admits all that there is room for. Returns the sources of bad signatures, now closed.

@@ -14,6 +14,7 @@ mod opening;
 mod outbox;
 mod outside;
 mod polls;
+mod reads;
 mod room;
 mod salvage;
 mod tenure;
@@ -39,6 +40,7 @@ use quorate_protocol::{
     ordering::{self, Anchor, Entry, Epoch, Message, Ordering},
     probe::{self, Mark},
 };
+use reads::Reads;
 use room::Room;
 pub use tenure::Contact;
 use tenure::Tenure;
@@ -104,6 +106,7 @@ pub struct Replica {
     page_requests: BTreeMap<NodeId, Vec<PageRef>>,
     clients: Clients,
     intake: Intake,
+    reads: Reads,
     room: Room,
     outside: Outside,
     /// What the operator was last told.
@@ -113,6 +116,8 @@ pub struct Replica {
     forked: Option<u64>,
     /// Ordering has had an input since it last delivered.
     unsettled: bool,
+    /// It only replays its log, and stays in the last generation whose shares it can have exported.
+    is_salvaging: bool,
     traitor: Option<Traitor>,
     outputs: VecDeque<Output>,
 }
@@ -177,12 +182,14 @@ impl Replica {
             page_requests: BTreeMap::new(),
             clients: Clients::default(),
             intake: Intake::default(),
+            reads: Reads::default(),
             room: Room::default(),
             outside: Outside::default(),
             said_rejoining: false,
             faults: BTreeMap::new(),
             forked: None,
             unsettled: true,
+            is_salvaging: false,
             traitor: treachery.map(|treachery| Traitor::new(treachery, notary.clone())),
             outputs: notice.map(Output::Notice).into_iter().collect(),
             notary,
@@ -304,12 +311,15 @@ impl Replica {
         self.unsettled = false;
         self.execute()?;
         self.advance_tenure()?;
-        self.advance_keeper();
+        if !self.is_salvaging {
+            self.advance_keeper();
+        }
         self.advance_upkeep()?;
         self.advance_opening();
         self.advance_room();
         self.admit_bundles();
         self.advance_clients();
+        self.advance_reads();
         self.serve_pages();
 
         let is_current = self.is_serving() && self.executed == self.ordering.tip();
@@ -350,6 +360,7 @@ impl Replica {
             self.outbox.poll_timeout(),
             self.upkeep.poll_timeout(now),
             self.clients.poll_timeout(),
+            self.reads.poll_timeout(),
             self.opening.poll_timeout(),
             self.room.poll_timeout(),
             self.traitor.as_ref().and_then(Traitor::poll_timeout),
@@ -376,6 +387,7 @@ impl Replica {
         let mut spent = 0;
         while spent < TURN_BYTES
             && self.can_execute()
+            && !(self.is_salvaging && takeover::is_due(self.executor.view(cluster::NAME)))
             && let Some(entry) = self.ordering.entry(self.executed + 1).cloned()
         {
             let (header, bundles) = (entry.block().header(), entry.block().bundles());
@@ -400,6 +412,8 @@ impl Replica {
             }
             spent += entry.weight() + BLOCK_OVERHEAD;
             match is_last {
+                true if self.is_salvaging
+                    && entry.anchor().epoch.generation() == self.members().generation() => {}
                 true => self.found(entry.anchor()),
                 false => {
                     self.count_toward_checkpoint(entry.anchor(), entry.weight(), wants_checkpoint)

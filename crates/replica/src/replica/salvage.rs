@@ -24,6 +24,7 @@ impl Replica {
         storage: Arc<dyn Storage>,
         mut write: impl FnMut(&wal::Write) -> Result<(), StorageError>,
     ) -> Result<Option<(Checkpoint, Members)>, Halt> {
+        self.is_salvaging = true;
         let mut is_busy = true;
         while is_busy {
             let before = self.executed;

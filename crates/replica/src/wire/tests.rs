@@ -185,6 +185,7 @@ impl Samples {
             ToNode::Aside("a".into()),
             ToNode::Lineage { after: 1 },
             ToNode::Pages { id: 1, wanted: vec![PageRef::default()] },
+            ToNode::Read(Read { id: 1, generation: 2, requests: "r".into() }),
         ]
     }
 
@@ -224,6 +225,7 @@ impl Samples {
                 base: Box::new(self.succession().stable),
                 pages: vec![(PageRef::default().id, "page".into())],
             },
+            ToClient::Read { id: 1, outcomes: vec![Outcome::Done("r".into()), Outcome::Again] },
         ]
     }
 }

@@ -1,7 +1,7 @@
 //! Keys: operations, conditions, transactions and lists.
 
 use bytes::Bytes;
-use quorate_replica::{Context, Refusal, codec};
+use quorate_replica::{Context, Refusal, View, codec};
 
 use super::{
     Applied, Condition, Effect, Entry, Event, LeaseId, Lifetime, List, Operation, Page, Transacted,
@@ -32,6 +32,11 @@ impl Record {
     fn into_entry(self, key: String) -> Entry {
         Entry { key, value: self.value, revision: self.revision, lease: self.lease }
     }
+}
+
+pub(super) fn get(view: View<'_>, key: String) -> Result<Option<Entry>, Refusal> {
+    let record = view.get(key_topic(&key)).map(|bytes| Record::decode(&bytes)).transpose()?;
+    Ok(record.map(|record| record.into_entry(key)))
 }
 
 pub(super) fn apply(
@@ -105,9 +110,7 @@ fn is_change(effect: &Effect) -> bool {
 fn run(context: &mut Context<'_>, operation: Operation) -> Result<Effect, Refusal> {
     let row = key_topic(operation.key());
     Ok(match operation {
-        Operation::Get { key } => {
-            Effect::Got(Record::read(context, &row)?.map(|record| record.into_entry(key)))
-        }
+        Operation::Get { key } => Effect::Got(get(context.view(), key)?),
         Operation::Put { key, value, lifetime } => {
             let lease = rehang(context, &key, context.load(hook_row(&key))?, lifetime)?;
             write(context, &row, value, lease);

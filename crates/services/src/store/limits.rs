@@ -53,6 +53,7 @@ impl Request {
                 let is_allowed = (1..=MAX_PAGE_ENTRIES).contains(&list.limit);
                 well_formed(is_allowed, "a page's limit is from 1 to 1000 entries")
             }
+            Self::Get { key } => check_key(key),
             Self::Grant { ttl_ms } => check_ttl(*ttl_ms),
             Self::KeepAlive { .. } | Self::InspectLease { .. } | Self::Revoke { .. } => Ok(()),
             Self::Lock { name, .. }

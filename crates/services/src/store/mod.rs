@@ -1,6 +1,7 @@
 //! The coordination store: keys, transactions, leases, locks and watches.
 //!
-//! Every request, reads included, runs in the log's order, so the store is linearizable.
+//! Every request has its place in the log's order, so the store is linearizable. A read of one key
+//! can take it between two blocks.
 //!
 //! One number ties its parts together. The *revision* grows by one with each call that changes a
 //! key or a lock's holder, because exactly those calls emit events. A key carries the revision
@@ -67,7 +68,22 @@ impl Service for Store {
                 locks::unlock(context, &name, token).map(|()| Response::Done)?
             }
             Request::InspectLock { name } => Response::Holder(locks::holder(context, &name)?),
+            Request::Get { key } => Response::Got(keys::get(context.view(), key)?),
         }))
+    }
+
+    fn read(&self, view: View<'_>, request: Request) -> Option<Response> {
+        request.check().ok()?;
+        match request {
+            Request::Get { key } => keys::get(view, key).ok().map(Response::Got),
+            Request::Apply { operation: Operation::Get { key }, conditions }
+                if conditions.is_empty() =>
+            {
+                let effect = Effect::Got(keys::get(view, key).ok()?);
+                Some(Response::Applied(Applied { revision: view.revision(), effect }))
+            }
+            _ => None,
+        }
     }
 
     fn permits(&self, rights: &Rights, _: View<'_>, request: &Request) -> bool {

@@ -42,6 +42,8 @@ pub enum Request {
     Unlock { name: String, token: u64 },
     /// `Holder`.
     InspectLock { name: String },
+    /// `Got`. It has no revision but the key's, so nodes at different positions mostly say the same.
+    Get { key: String },
 }
 
 impl From<Operation> for Request {

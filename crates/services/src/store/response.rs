@@ -17,6 +17,7 @@ pub enum Response {
     Locked { token: u64 },
     Holder(Option<Holder>),
     Done,
+    Got(Option<Entry>),
 }
 
 /// A key as it stands.

@@ -37,7 +37,7 @@ pub(super) fn permit(rights: &Rights, request: &Request) -> bool {
             conditions.iter().all(may_test) && operations.into_iter().flatten().all(may_do)
         }
         Request::List(list) => reads(&list.prefix),
-        Request::InspectLock { name } => reads(name),
+        Request::InspectLock { name } | Request::Get { key: name } => reads(name),
         Request::Lock { name, .. }
         | Request::Withdraw { name, .. }
         | Request::Unlock { name, .. } => writes(name),

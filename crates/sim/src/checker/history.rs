@@ -51,6 +51,7 @@ impl History {
                 Ok(Response::Transacted(Transacted { succeeded, .. })),
             ) => Some(Step::Swap { from, to, swapped: Some(*succeeded) }),
             (_, Ok(Response::Applied(Applied { effect, .. }))) => answer(asked, effect)?,
+            (_, Ok(Response::Got(entry))) => answer(asked, &Effect::Got(entry.clone()))?,
             _ => None,
         };
         let step = answered.ok_or_else(|| format!("{asked:?} was answered with {response:?}"))?;

@@ -3,7 +3,7 @@
 //! The former cluster mostly went on after its backup, so it has used the very generation, epochs and
 //! slots that the restored one does. The clients' keys are the same in both.
 
-use std::{collections::BTreeMap, rc::Rc};
+use std::{collections::BTreeMap, rc::Rc, time::Duration};
 
 use quorate_protocol::{
     NodeId, Offence, Signatures,
@@ -16,6 +16,8 @@ use crate::{checker::Verdict, plan::up_to, world::World};
 const MAX_TAPED: usize = 50_000;
 const REPLAYED_MESSAGES: usize = 100;
 const REPLAYED_BUNDLES: usize = 50;
+const SHOWINGS: usize = 20;
+const SHOWING_GAP: Duration = Duration::from_millis(2);
 
 /// What honest nodes have sent.
 #[derive(Default)]
@@ -74,17 +76,21 @@ impl World<'_> {
             let delay = up_to(&mut self.rng, self.plan.storm);
             honest.iter().for_each(|to| self.slip(traitor, *to, &message, delay));
         }
-        let (Some(certificate), Some(node)) = (tape.certificate(founding), self.rng.choice(honest))
+        let (Some(certificate), Some(node)) =
+            (tape.certificate(founding).map(Rc::new), self.rng.choice(honest))
         else {
             return Ok(());
         };
-        self.turn(node.into())?;
-        let generation = founding.generation();
-        self.input(node.into(), |it, now| it.handle_peer(now, traitor, generation, certificate));
-        self.turn(node.into())?;
-        let mut faults = self.status(node).into_iter().flat_map(|it| it.faults);
-        let is_refused = faults.any(|it| it.offence == Offence::InvalidCertificate);
-        self.checker.counts.old_votes_refused += u64::from(is_refused);
-        is_refused.then_some(()).ok_or_else(|| format!("node {node} does not refuse old votes"))
+        // It looks at none until it has heard from a quorum, and none of an epoch that is over.
+        for _ in 0..SHOWINGS {
+            self.slip(traitor, node, &certificate, Duration::ZERO);
+            self.pass(SHOWING_GAP)?;
+            let mut faults = self.status(node).into_iter().flat_map(|it| it.faults);
+            if faults.any(|it| (it.node, it.offence) == (traitor, Offence::InvalidCertificate)) {
+                self.checker.counts.old_votes_refused += 1;
+                break;
+            }
+        }
+        Ok(())
     }
 }

@@ -46,13 +46,20 @@ fn f01_a_scheduler_that_chases_the_coin_cannot_keep_agreement_from_ending() {
 #[test]
 fn f02_a_leader_that_hides_proposals_and_never_answers_blocks_no_reader() {
     // The leader's answers are worthless, and node 3's are ignored, so every call needs node 4.
-    play(four(0, &[(1, Kind::Dev(Treachery::Lie))]), |world| {
-        world.lose(|from, to, message| (from, to) == (1, 4) && is_proposal(message));
-        world.users.iter_mut().for_each(|user| user.ignores = Some(NodeId(3)));
-        world.serve(100)?;
-        assert_eq!(world.epoch(), 0);
-        Ok(())
-    });
+    // No quorum can then agree on a read, and each is ordered after all.
+    for ignored in [3, 1] {
+        let counts = play(four(0, &[(1, Kind::Dev(Treachery::Lie))]), |world| {
+            world.lose(|from, to, message| (from, to) == (1, 4) && is_proposal(message));
+            world.users.iter_mut().for_each(|user| user.ignores = Some(NodeId(ignored)));
+            world.serve(100)?;
+            assert_eq!(world.epoch(), 0);
+            assert!(world.users.iter().all(|user| user.longest_wait(world.time) < ms(600)));
+            Ok(())
+        });
+        // If it is only the leader who says nothing, node 4 learns enough for most reads.
+        let [at_once, ordered] = [Mark::ReadAtOnce, Mark::ReadOrdered].map(|it| counts.of(it));
+        assert!(if ignored == 3 { at_once == 0 && ordered > 0 } else { at_once > ordered });
+    }
 }
 
 #[test]

@@ -1,7 +1,7 @@
 use bytes::Bytes;
 use quorate_client::dispatch::{Call, Dispatcher, Expired, Output};
 use quorate_crypto::Entropy;
-use quorate_protocol::{Instant, NodeId, Now, codec};
+use quorate_protocol::{Instant, NodeId, Now, codec, probe::Mark};
 use quorate_replica::{
     Treachery,
     wire::{Answer, Outcome, Request, ToNode},
@@ -15,7 +15,9 @@ use crate::{
 /// The users give up on reads and send them again, and the history's checker judges the results.
 #[test]
 fn f26_a_paused_leader_that_wakes_with_old_messages_serves_no_stale_read() {
-    play_all((0..6).map(|seed| Plan { impatient: true, ..four(seed, &[]) }), |world| {
+    // Of three nodes, the leader's word alone would do for an ordered request.
+    let plan = |seed| sized(seed, if seed % 2 == 0 { (4, 1, 0) } else { (3, 0, 1) }, &[]);
+    let counts = play_all((0..8).map(|seed| Plan { impatient: true, ..plan(seed) }), |world| {
         world.serve(10)?;
         world.hit(Blow::Pause, 1, ms(1000));
         world.pass(ms(990))?;
@@ -24,6 +26,7 @@ fn f26_a_paused_leader_that_wakes_with_old_messages_serves_no_stale_read() {
         world.hit(Blow::Deafen, 1, ms(500));
         world.serve(60)
     });
+    assert!(counts.of(Mark::ReadAtOnce) > 100, "{counts:?}");
 }
 
 /// A gateway is a dispatcher with a credential.
