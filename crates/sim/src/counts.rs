@@ -36,6 +36,9 @@ pub struct Counts {
     pub requests_set_aside: u64,
     /// Changes of members or of key shares that were completed.
     pub generations: u64,
+    /// Of those, the ones that the policy brought about, and the nodes that they removed.
+    pub generations_unasked: u64,
+    pub removed_unasked: u64,
     /// What two administrators agreed to, by kind.
     pub approvals: Tally,
     /// A tenant's calls that were rightly refused.
@@ -82,6 +85,8 @@ impl AddAssign<&Self> for Counts {
         self.calls_forbidden += other.calls_forbidden;
         self.upgrades += other.upgrades;
         self.restores += other.restores;
+        self.generations_unasked += other.generations_unasked;
+        self.removed_unasked += other.removed_unasked;
         self.salvages += other.salvages;
         self.joined_after_restore += other.joined_after_restore;
         self.old_votes_refused += other.old_votes_refused;

@@ -88,6 +88,8 @@ pub(crate) struct Plan {
     pub(crate) changes: usize,
     /// Otherwise the nodes generate the coin and the cipher, and the operator holds a ceremony.
     pub(crate) has_dealer: bool,
+    /// After one change, the cluster is left to refresh its shares and remove the faulty by itself.
+    pub(crate) is_unattended: bool,
     /// Changes take two administrators.
     pub(crate) takes_two: bool,
     /// A tenant comes and goes, a service is upgraded, and a backup is taken.
@@ -132,6 +134,7 @@ impl Plan {
             exchanges: Vec::new(),
             changes: 0,
             has_dealer: true,
+            is_unattended: false,
             takes_two: false,
             is_operated: false,
             outages: &[5, 100, 100, 1000],
@@ -190,7 +193,13 @@ impl Plan {
             Theme::Authority => self.authority = Some(Docket::draw(self.quorums.nodes(), rng)),
             Theme::Hosting => self.hosting = Some(Programme::draw(rng)),
             Theme::Groups => self.has_groups = true,
-            Theme::Membership => self.allow_changes(rng),
+            Theme::Membership => {
+                self.allow_changes(rng);
+                if self.seed / CYCLE % 4 == 3 {
+                    (self.is_unattended, self.changes) = (true, 2);
+                    self.storm = self.storm.max(Duration::from_secs(9));
+                }
+            }
             Theme::Exchange => self.exchanges = (0..3).map(|_| Script::draw(rng)).collect(),
             Theme::Succession | Theme::Operations => {
                 self.allow_changes(rng);
@@ -295,6 +304,7 @@ impl fmt::Display for Plan {
             (self.has_groups, "groups"),
             (self.changes > 0, "changes of members"),
             (!self.has_dealer, "no dealer"),
+            (self.is_unattended, "unattended"),
             (self.takes_two, "approvals"),
             (self.is_operated, "operations"),
             (self.hosting.is_some(), "hosted services"),

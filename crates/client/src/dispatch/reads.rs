@@ -95,7 +95,10 @@ impl<T> Reader<T> {
         let (id, generation) = (self.next_id, members.generation());
         self.next_id += 1;
         let read = Read { id, generation, requests: requests.into() };
-        let (answers, sent_at, give_up_at) = (BTreeMap::new(), now, now + PATIENCE);
+        // Each call keeps half of its time, in case it must be ordered.
+        let halves = calls.iter().flatten().map(|call| call.deadline.since(now) / 2);
+        let give_up_at = now + halves.fold(PATIENCE, Duration::min);
+        let (answers, sent_at) = (BTreeMap::new(), now);
         self.flights.push(Flight { read: read.clone(), calls, answers, sent_at, give_up_at });
         Some(read)
     }

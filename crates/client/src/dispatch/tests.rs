@@ -93,14 +93,14 @@ fn a_deadline_tells_sent_from_unsent_and_an_abandoned_session_is_not_used_again(
 }
 
 /// A dispatcher that has asked for two reads, and the answers to them that it is then given.
-fn after_answers(answers: &[(u16, u64, [&'static str; 2])]) -> Dispatcher<usize> {
+fn after_answers(deadline: u64, answers: &[(u16, u64, [&'static str; 2])]) -> Dispatcher<usize> {
     let (mut dispatcher, bundle) = sent(&[9000]);
     [1, 2].into_iter().for_each(|node| {
         dispatcher.handle_answer(NodeId(node), answer(&bundle, &[Outcome::Done("".into())]))
     });
     dispatcher.outputs.clear();
     for token in 0..2 {
-        let deadline = at(9000).instant;
+        let deadline = at(deadline).instant;
         dispatcher.submit_read(Call { request: "r".into(), is_sealed: false, deadline, token });
     }
     dispatcher.flush(at(0));
@@ -116,13 +116,17 @@ fn after_answers(answers: &[(u16, u64, [&'static str; 2])]) -> Dispatcher<usize>
 fn a_read_takes_a_quorum_of_members_who_answer_it_and_is_otherwise_ordered() {
     let old = ["a", "old"];
     let too_few = [(1, 0, old), (2, 0, old), (2, 0, old), (9, 0, old), (3, 7, old)];
-    let mut dispatcher = after_answers(&too_few);
-    dispatcher.flush(at(499));
-    assert!(dispatcher.poll_output().is_none());
-    dispatcher.flush(at(500));
-    assert!(matches!(dispatcher.poll_output(), Some(Output::Send(it)) if it.requests() == "rr"));
+    for (deadline, patience) in [(9000, 500), (300, 150)] {
+        let mut dispatcher = after_answers(deadline, &too_few);
+        dispatcher.flush(at(patience - 1));
+        assert!(dispatcher.poll_output().is_none());
+        dispatcher.flush(at(patience));
+        assert!(
+            matches!(dispatcher.poll_output(), Some(Output::Send(it)) if it.requests() == "rr")
+        );
+    }
 
-    let mut dispatcher = after_answers(&[(1, 0, old), (2, 0, old), (3, 0, ["a", "new"])]);
+    let mut dispatcher = after_answers(9000, &[(1, 0, old), (2, 0, old), (3, 0, ["a", "new"])]);
     assert!(matches!(dispatcher.poll_output(), Some(Output::Finished(0, Ok(_)))));
     assert_eq!(dispatcher.poll_timeout(), Some(at(6).instant));
     dispatcher.flush(at(6));

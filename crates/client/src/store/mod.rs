@@ -1,6 +1,6 @@
 //! The coordination store: keys, transactions, leases, locks and watches.
 //!
-//! Every call is linearizable, reads included, and its result is what witnesses give.
+//! Every call is linearizable, reads included, and no faulty node can change its result.
 //!
 //! ```no_run
 //! # async fn example(client: quorate_client::Client) -> Result<(), quorate_client::Error> {

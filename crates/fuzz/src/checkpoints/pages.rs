@@ -4,7 +4,10 @@
 //! overwritten with one to the earliest page that has no parent yet, for as long as there is one.
 //! This file reads pages in its own way, so that the replica's parser has something to answer to.
 
-use std::{collections::VecDeque, ops::Range};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    ops::Range,
+};
 
 use bytes::Bytes;
 use quorate_crypto::Digest;
@@ -14,6 +17,10 @@ use crate::input::parts;
 
 const MAX_PAGES: usize = 12;
 const REFERENCE_BYTES: usize = 44;
+/// The first byte of a page that has a buffer, where its reference lies, and where its filter does.
+const BUFFERED: u8 = 255;
+const BUFFER: Range<usize> = 1..1 + REFERENCE_BYTES;
+const FILTER: Range<usize> = BUFFER.end..BUFFER.end + 1024;
 
 pub(super) type Entry = (Bytes, Bytes);
 
@@ -28,6 +35,8 @@ impl Pages {
         for (index, part) in (0..).zip(parts(input, MAX_PAGES)) {
             let mut page = part.to_vec();
             let slots = layout(part).0.into_iter().map(|[_, value]| value);
+            let has_buffer = part.first() == Some(&BUFFERED) && part.len() >= BUFFER.end;
+            let slots = slots.chain(has_buffer.then_some(BUFFER));
             for slot in slots.filter(|slot| part[0] > 0 && slot.len() == REFERENCE_BYTES) {
                 if let Some(child) = orphans.pop_front() {
                     page[slot].copy_from_slice(&reference(child));
@@ -57,19 +66,31 @@ impl Pages {
         if height == 0 || !is_whole {
             return is_whole.then_some(found);
         }
-        let mut contents = Vec::new();
+        let (mut contents, lower) = (Vec::new(), if height == BUFFERED { 0 } else { height - 1 });
         for (key, value) in found {
-            let is_named = |(id, child): &&(PageId, Bytes)| {
-                reference(PageRef { id: *id, hash: hash(child) }) == value
-            };
-            let (_, child) = self.all.iter().find(is_named)?;
-            let below = self.beneath(child).filter(|_| child[0] == height - 1)?;
+            let below = self.child(&value, lower)?;
             if below.first()?.0 != key {
                 return None;
             }
             contents.extend(below);
         }
-        (!contents.is_empty()).then_some(contents)
+        let contents = (!contents.is_empty()).then_some(contents)?;
+        if height != BUFFERED {
+            return Some(contents);
+        }
+        // A full filter is right for any keys.
+        let newer = self.child(&page[BUFFER], 0).filter(|_| page[FILTER] == [255; 1024])?;
+        let is_sorted = [&contents, &newer].iter().all(|it| it.is_sorted_by(|a, b| a.0 < b.0));
+        is_sorted
+            .then(|| BTreeMap::from_iter(contents.into_iter().chain(newer)).into_iter().collect())
+    }
+
+    fn child(&self, named: &[u8], height: u8) -> Option<Vec<Entry>> {
+        let is_named = |(id, child): &&(PageId, Bytes)| {
+            reference(PageRef { id: *id, hash: hash(child) }) == named
+        };
+        let (_, child) = self.all.iter().find(is_named)?;
+        self.beneath(child).filter(|_| child[0] == height)
     }
 }
 
@@ -83,7 +104,8 @@ fn reference(PageRef { id, hash }: PageRef) -> Vec<u8> {
 
 /// Where each whole key and value lies, and whether nothing is left over.
 fn layout(page: &[u8]) -> (Vec<[Range<usize>; 2]>, bool) {
-    let (mut found, mut at) = (Vec::new(), 1);
+    let (mut found, mut at) =
+        (Vec::new(), if page.first() == Some(&BUFFERED) { FILTER.end } else { 1 });
     while let Some(&[k0, k1, v0, v1, v2, v3]) = page.get(at..at + 6) {
         let key = at + 6..at + 6 + usize::from(u16::from_le_bytes([k0, k1]));
         let value = key.end..key.end + u32::from_le_bytes([v0, v1, v2, v3]) as usize;
@@ -115,6 +137,14 @@ pub(super) fn sample(contents: &[Entry], width: usize) -> Vec<Vec<u8>> {
         let blank = Bytes::from_static(&[0; REFERENCE_BYTES]);
         level = level.chunks(width).map(|entries| (entries[0].0.clone(), blank.clone())).collect();
     }
+    pages
+}
+
+/// The same with two levels, whose root has a buffer of `newer` entries.
+pub(super) fn buffered_sample(contents: &[Entry], width: usize, newer: &[Entry]) -> Vec<Vec<u8>> {
+    let mut pages = sample(contents, width);
+    let root = pages.pop().expect("a tree has a root");
+    pages.extend([page(0, newer), [&[BUFFERED; FILTER.end], &root[1..]].concat()]);
     pages
 }
 

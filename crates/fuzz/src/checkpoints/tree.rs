@@ -66,7 +66,9 @@ fn read<'a>(
 
 fn samples() -> Vec<Vec<u8>> {
     let contents: Vec<Entry> = (b'a'..b'g').map(|key| (vec![key; 2].into(), "v".into())).collect();
-    let trees = [2, 3, 6].map(|width| join(pages::sample(&contents, width)));
+    let mut trees = Vec::from([2, 3, 6].map(|width| join(pages::sample(&contents, width))));
+    let newer = ["a", "bb", "cd", "z"].map(|key| (key.into(), "new".into()));
+    trees.push(join(pages::buffered_sample(&contents, 3, &newer)));
     let plans = [0b01_01_01_01, 0b11_10_01_00, 0b11_11_11_11];
     plans.iter().flat_map(|plan| trees.iter().map(|tree| [&[*plan], &tree[..]].concat())).collect()
 }
@@ -88,7 +90,7 @@ mod tests {
     #[test]
     fn a_child_of_the_wrong_height_is_damage() {
         assert_eq!(tree_of(&[0, 1], 0xff), Some(Verdict::Accepted));
-        for heights in [&[0, 2][..], &[0, 255], &[0, 1, 1]] {
+        for heights in [&[0, 2][..], &[0, 254], &[0, 255], &[0, 1, 1]] {
             assert_eq!(tree_of(heights, 0xff), Some(Verdict::Refused), "{heights:?}");
         }
     }

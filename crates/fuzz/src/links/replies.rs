@@ -34,8 +34,8 @@ struct Client {
 }
 
 impl Client {
-    /// One that has sent a call and a poll, and the honest replies to them.
-    fn new() -> (Self, [ToClient; 2]) {
+    /// One that has sent a call, a read and a poll, and the honest replies to them.
+    fn new() -> (Self, [ToClient; 3]) {
         let (members, entropy) = (FOUR.members(), Entropy::from_seed([3; 32]));
         let mut dispatcher = Dispatcher::new(members.clone(), FOUR.admin.clone(), entropy);
         dispatcher.submit(Call {
@@ -48,6 +48,9 @@ impl Client {
         let Some(Output::Send(bundle)) = dispatcher.poll_output() else {
             panic!("nothing is sent")
         };
+        let (request, deadline) = ("r".into(), Instant(Duration::MAX));
+        dispatcher.submit_read(Call { is_sealed: false, request, deadline, token: () });
+        dispatcher.flush(Now { instant: Instant::default(), clock: DAWN });
         let (session, number, bundle) = (bundle.session(), bundle.number(), bundle.hash());
         let answer = Answer { session, number, bundle, outcomes: true_outcomes() };
 
@@ -56,7 +59,8 @@ impl Client {
         follower.polls();
         let polled = Polled::Events { events: true_events(), through: 6 };
         let client = Self { dispatcher, follower, outcomes: Vec::new(), events: Vec::new() };
-        (client, [ToClient::Answer(answer), ToClient::Polled { id: 1, after: 2, polled }])
+        let read = ToClient::Read { id: 0, outcomes: true_outcomes() };
+        (client, [ToClient::Answer(answer), read, ToClient::Polled { id: 1, after: 2, polled }])
     }
 
     fn hear(&mut self, node: NodeId, message: ToClient) {
@@ -105,11 +109,14 @@ fn true_events() -> Vec<Event> {
 fn check(input: &[u8]) -> Option<Verdict> {
     let Some(lies) = values::<ToClient>(input) else { return Some(Verdict::Refused) };
     let (mut client, truth) = Client::new();
-    for honest in [NodeId(1), NodeId(2)] {
+    for honest in [NodeId(1), NodeId(2), NodeId(3)] {
         lies.iter().for_each(|lie| client.hear(LIAR, lie.clone()));
         truth.iter().for_each(|message| client.hear(honest, message.clone()));
     }
     lies.into_iter().for_each(|lie| client.hear(LIAR, lie));
-    assert_eq!((client.outcomes, client.events), (true_outcomes(), true_events()));
+    assert_eq!(
+        (client.outcomes, client.events),
+        ([true_outcomes(), true_outcomes()].concat(), true_events())
+    );
     Some(Verdict::Accepted)
 }

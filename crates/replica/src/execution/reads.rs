@@ -1,5 +1,7 @@
 //! Answering requests that change nothing, between blocks.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
 use quorate_crypto::PublicKey;
 
 use super::{Credential, Executor, Role, limits::BUNDLE_RESPONSE_BYTES};
@@ -16,7 +18,9 @@ impl Executor {
             let (name, service) = self.services.get(request.service)?;
             let is_plain = request.caller.is_none() && request.idempotency_key.is_none();
             let credential = credential.as_ref().filter(|_| is_plain)?;
-            service.read(credential, self.view(name), request.payload)
+            let read = || service.read(credential, self.view(name), request.payload);
+            // As in a block, a service that panics must not stop the node.
+            catch_unwind(AssertUnwindSafe(read)).ok()?
         };
         while let Some(request) = requests.get(outcomes.len())
             && bytes < BUNDLE_RESPONSE_BYTES

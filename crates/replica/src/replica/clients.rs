@@ -211,7 +211,13 @@ impl Replica {
 
     pub(super) fn admit_bundles(&mut self) {
         let mut intake = std::mem::take(&mut self.intake);
-        self.notary.verify_together(&intake.take_newest_firsts());
+        let mut fresh = intake.take_newest_firsts();
+        // The rest are taken unchecked, so a forged one would spoil the batch and cost its sender nothing.
+        fresh.retain(|it| {
+            !self.holds(it.session_key(), it.number())
+                && it.number() >= self.executor.next_number(it.session_key())
+        });
+        self.notary.verify_together(&fresh);
         let forgers = intake.serve(self);
         self.intake = intake;
         for forger in forgers {

@@ -125,7 +125,7 @@ impl Intake {
         self.turns.retain(|id| id.0 != source);
     }
 
-    /// Bundles that are about to be offered for the first time. A flood adds nothing to these.
+    /// Bundles that are about to be offered for the first time, one from each lane.
     pub(super) fn take_newest_firsts(&mut self) -> Vec<Bundle> {
         let first = |id| self.lanes.get(&id)?.queue.front().cloned();
         std::mem::take(&mut self.woken).into_iter().filter_map(first).collect()

@@ -415,6 +415,8 @@ impl Replica {
                 true if self.is_salvaging
                     && entry.anchor().epoch.generation() == self.members().generation() => {}
                 true => self.found(entry.anchor()),
+                // Alone, it could make none of them stable, and would soon have to stop.
+                false if self.is_salvaging => {}
                 false => {
                     self.count_toward_checkpoint(entry.anchor(), entry.weight(), wants_checkpoint)
                 }

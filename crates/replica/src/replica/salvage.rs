@@ -9,7 +9,9 @@ use quorate_protocol::{
 
 use super::{Halt, Output, Replica};
 use crate::{
-    Checkpoint, seal,
+    Checkpoint,
+    cluster::{self, takeover},
+    seal,
     state::{Change, Storage, StorageError, tree::Pages, update},
     wal,
 };
@@ -71,6 +73,7 @@ impl Replica {
             .collect();
         while let Some(block) = blocks.iter().find(|it| it.header().parent == last.header.id().hash)
             && block.bundles().iter().all(|it| seal::contents(it).is_none())
+            && !takeover::is_due(self.executor.view(cluster::NAME))
             && let header = *block.header()
             && self
                 .executor

@@ -1,5 +1,5 @@
 //! Changes of members in a run: an `operator` asks for them, perhaps with `approvals`, and `keys` checks
-//! what they leave behind. A `sponsor` asks for what else takes approvals.
+//! what they leave behind. A `sponsor` asks for what else takes approvals, and in a `vigil` nobody asks.
 //!
 //! Each newcomer's machine runs from the start, as a stranger that nobody has a link to until it has joined.
 
@@ -8,6 +8,7 @@ mod ceremony;
 mod keys;
 mod operator;
 mod sponsor;
+mod vigil;
 
 use std::{collections::BTreeMap, time::Duration};
 

@@ -13,6 +13,7 @@ use quorate_replica::{
 use super::{
     approvals::{Motion, Stage},
     ceremony::Ceremony,
+    vigil::Vigil,
 };
 use crate::{
     blow::Blow,
@@ -88,6 +89,8 @@ pub(super) struct Operator {
     /// It comes before any change.
     ceremony: Option<Ceremony>,
     motion: Option<Motion>,
+    /// It takes the place of the second change. The first adds a node, so that one can be spared.
+    vigil: Option<Vigil>,
     /// The last is the next.
     newcomers: Vec<Newcomer>,
     /// The run's faults were shared out under these, so no generation may survive fewer.
@@ -118,6 +121,7 @@ impl Operator {
             rng,
             ceremony,
             motion,
+            vigil: plan.is_unattended.then(Vigil::default),
             newcomers,
             least: plan.quorums,
             unreliable: plan.traitors.keys().chain(&plan.doomed).copied().collect(),
@@ -144,6 +148,7 @@ impl Operator {
             .map(|it| (format!("node-{}.test:7400", it.id).parse().expect("an address"), it.token));
         let (byzantine, crashes) = (self.least.byzantine() as u16, self.least.crashes() as u16);
         let mut change = match self.rng.u32(..8) {
+            _ if self.vigil.is_some() => return Change { adds, ..Change::default() },
             0 => Change::default(),
             1 | 2 => Change { adds, ..Change::default() },
             3 | 4 => Change { adds, removes: anyone, ..Change::default() },
@@ -170,7 +175,7 @@ impl Operator {
         &mut self,
         now: Instant,
         overview: &Overview,
-        checker: &Checker,
+        checker: &mut Checker,
     ) -> Result<Option<Request>, String> {
         let Overview { roll, progress, failure, invitations, suspicions, .. } = overview;
         if let Some((node, it)) =
@@ -203,6 +208,11 @@ impl Operator {
                 Some(failure) => return Err(format!("with all clocks right, it {failure}")),
             }
             self.done += 1;
+        }
+        if let Some(vigil) = self.vigil.as_mut().filter(|_| self.done == 1) {
+            let next = vigil.next(overview, checker);
+            self.done += usize::from(vigil.is_over);
+            return next;
         }
         self.awaited =
             (self.done < self.most).then(|| (self.draw(&roll.members), roll.members.clone()));

@@ -68,6 +68,7 @@ fn random_storms_break_nothing_and_reach_every_fault_adversary_and_rare_branch()
     for matter in [MEMBERS, CEREMONY, KEYS, CANCELLATION, ADMINISTRATORS, AUTHORITY] {
         assert!(counts.approvals.contains_key(matter), "never approved: {matter}");
     }
+    assert!(counts.generations_unasked > 0 && counts.removed_unasked > 0, "{counts:?}");
     assert!(counts.upgrades > 0 && counts.calls_forbidden > 0, "{counts:?}");
     assert!(counts.restores > counts.salvages && counts.salvages > 0, "{counts:?}");
     assert!(counts.joined_after_restore > 0 && counts.old_votes_refused > 0, "{counts:?}");

@@ -54,6 +54,7 @@ fn requests() -> Vec<Request> {
         Request::Withdraw { name: name(), lease, attempt: 7 },
         Request::Unlock { name: name(), token: 2 },
         Request::Revoke { lease },
+        Request::Get { key: "b".into() },
     ]
 }
 
