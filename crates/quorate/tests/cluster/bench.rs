@@ -21,6 +21,9 @@ fn the_benchmark_reports_writes_that_really_happened() {
     assert!(figure("max_gap_ms") > 0.0, "{report}");
     assert_eq!(cluster.http.get("/v1/kv/quorate-bench/3/0").body.len(), 40);
 
+    let apart = cluster.run("bench --clients 3 --apart --reads --keys 2 --seconds 1 --json").json();
+    assert!(apart["errors"] == 0 && !cluster.run("credential list").ok().contains("bench-"));
+
     cluster.run("bench --clients 0").fails(2, "--clients");
     cluster.run("bench --seconds nan").fails(2, "--seconds");
     cluster.run("bench --size 1000000000000").fails(2, "--size can be at most");

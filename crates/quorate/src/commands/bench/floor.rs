@@ -10,7 +10,7 @@ use std::{
     time::Instant,
 };
 
-use quorate_crypto::{Digest, Entropy, SecretKey};
+use quorate_crypto::{Digest, Entropy, SecretKey, batch};
 use serde::Serialize;
 
 use crate::commands::{Failure, output};
@@ -18,6 +18,7 @@ use crate::commands::{Failure, output};
 const SAMPLES: usize = 1001;
 /// The least that the log writes: one sector, twice.
 const BATCH_BYTES: usize = 8192;
+const BATCH_SIGNERS: usize = 16;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Args {
@@ -32,6 +33,7 @@ struct Floor {
     sync_us: f64,
     sign_us: f64,
     verify_us: f64,
+    verify_in_batch_us: f64,
     round_trip_us: f64,
 }
 
@@ -73,19 +75,26 @@ impl Args {
         let timed = |step: &dyn Fn() -> bool| {
             median(|_| black_box(step()).then_some(()).ok_or(io::ErrorKind::InvalidData.into()))
         };
+        let signers = (1..)
+            .take(BATCH_SIGNERS)
+            .map(|it| SecretKey::generate(&mut Entropy::from_seed([it; 32])));
+        let signed = Vec::from_iter(signers.map(|it| (it.sign(&digest), digest, it.public())));
+        let batch_us = timed(&|| batch::all_verify(black_box(&signed))).map_err(Failure::new)?;
         let cannot_sync = |error| Failure::new(format!("{}: {error}", self.dir.display()));
         let floor = Floor {
             sync_us: time_sync(&self.dir).map_err(cannot_sync)?,
             sign_us: timed(&|| key.sign(black_box(&digest)) == signature).map_err(Failure::new)?,
             verify_us: timed(&|| public.verifies(black_box(&digest), &signature))
                 .map_err(Failure::new)?,
+            verify_in_batch_us: (batch_us * 10.0 / BATCH_SIGNERS as f64).round() / 10.0,
             round_trip_us: time_round_trip().map_err(Failure::new)?,
         };
-        let Floor { sync_us, sign_us, verify_us, round_trip_us } = floor;
+        let Floor { sync_us, sign_us, verify_us, verify_in_batch_us, round_trip_us } = floor;
         let text = format!(
             "a sync of 8 KiB        {sync_us:>7.1} µs\n\
              a signature            {sign_us:>7.1} µs\n\
              its verification       {verify_us:>7.1} µs\n\
+             the same, among {BATCH_SIGNERS}     {verify_in_batch_us:>7.1} µs\n\
              a loopback round trip  {round_trip_us:>7.1} µs"
         );
         output::report(json, &floor, text)

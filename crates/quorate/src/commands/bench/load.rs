@@ -20,6 +20,7 @@ use tokio::{
 };
 
 const MAX_CLIENTS: i64 = 65_536;
+pub(super) const PREFIX: &str = "quorate-bench/";
 const MAX_SECONDS: f64 = 7.0 * 24.0 * 3600.0;
 /// A write that fails at once must not turn its loop into a spin.
 const ERROR_PAUSE: Duration = Duration::from_millis(1);
@@ -124,7 +125,7 @@ impl Load {
 }
 
 pub(crate) fn key(client: u32, index: u32) -> String {
-    format!("quorate-bench/{client}/{index}")
+    format!("{PREFIX}{client}/{index}")
 }
 
 pub(crate) fn seconds(text: &str) -> Result<Duration, String> {

@@ -1,5 +1,6 @@
 //! `quorate bench`.
 
+mod apart;
 mod certificates;
 mod channels;
 mod failover;

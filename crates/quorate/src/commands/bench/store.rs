@@ -1,13 +1,16 @@
 //! The load, on the store.
 
 use quorate_client::{
-    Error,
+    Client, Error,
     store::{MAX_VALUE_BYTES, Store},
 };
 use quorate_replica::Refusal;
 use tokio::task::JoinSet;
 
-use super::load::{self, Load};
+use super::{
+    apart::Guests,
+    load::{self, Load, Report},
+};
 use crate::commands::{Failure, connect::Connection};
 
 /// So many watches share a client's links.
@@ -19,7 +22,7 @@ pub(super) struct Args {
     #[command(flatten)]
     load: Load,
 
-    /// Give each client links of its own, as separate programs have, so that none share a signature
+    /// Give each client links and a passing credential of its own, as separate programs have; this takes an administrator
     #[arg(long)]
     apart: bool,
 
@@ -35,27 +38,42 @@ impl Args {
             return Err(Failure::usage(format!("--size can be at most {MAX_VALUE_BYTES} bytes")));
         }
         let report = connection.run(async |client| {
-            let mut stores = vec![client.store()];
-            for _ in 1..if self.apart { self.load.clients } else { 1 } {
-                stores.push(open_store(connection).await?);
-            }
-            let mut watches = self.watch(connection).await?;
-            let call = move |client: u32, key, value| {
-                let store = stores[client as usize % stores.len()].clone();
-                async move {
-                    match value {
-                        Some(value) => store.put(key, value).await.map(drop),
-                        None => store.get(key).await?.map(drop).ok_or_else(missing),
-                    }
-                }
-            };
-            let report = self.load.run(call).await?;
-            match watches.try_join_next() {
-                Some(Ok(error)) => Err(Failure::new(format!("a watch ended: {error}"))),
-                _ => Ok(report),
-            }
+            let mut guests = Guests::default();
+            let report = self.measure(client, connection, &mut guests).await;
+            guests.dismiss(client).await;
+            report
         })?;
         super::conclude(&report, json)
+    }
+
+    async fn measure(
+        &self,
+        client: &Client,
+        connection: &Connection,
+        guests: &mut Guests,
+    ) -> Result<Report, Failure> {
+        let clients = match self.apart {
+            true => {
+                guests.connect((client, connection), self.load.clients, self.load.seconds).await?
+            }
+            false => vec![client.clone()],
+        };
+        let stores = Vec::from_iter(clients.iter().map(Client::store));
+        let mut watches = self.watch(connection).await?;
+        let call = move |client: u32, key, value| {
+            let store = stores[client as usize % stores.len()].clone();
+            async move {
+                match value {
+                    Some(value) => store.put(key, value).await.map(drop),
+                    None => store.get(key).await?.map(drop).ok_or_else(missing),
+                }
+            }
+        };
+        let report = self.load.run(call).await?;
+        match watches.try_join_next() {
+            Some(Ok(error)) => Err(Failure::new(format!("a watch ended: {error}"))),
+            _ => Ok(report),
+        }
     }
 
     /// Each task ends only with an error.
