@@ -125,7 +125,7 @@ impl Machine {
         let first = Replica::format(disk.volume.clone(), members, &keyring, genesis);
         disk.sync(&first.expect("a new disk has no troubles"));
         let glitch = Arc::new(AtomicBool::new(false));
-        let safe = Arc::new(Safe::new(keyring.clone()));
+        let safe = Arc::new(Safe::new(keyring.clone(), members.generation()));
         let setup = Setup {
             members: members.clone(),
             keyring,

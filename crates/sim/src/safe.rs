@@ -8,7 +8,7 @@ use std::{
 
 use quorate_crypto::{Digest, Entropy, rsa::KeyShare};
 use quorate_replica::{
-    cluster::{Keyring, Lineage, Vault},
+    cluster::{Keyring, Lineage, Succession, Vault},
     state::{Change, Storage, StorageError},
 };
 
@@ -19,8 +19,15 @@ pub(crate) struct Contents {
     pub(crate) lineage: Lineage,
     pub(crate) volume: Arc<Volume>,
     pub(crate) entropy: Entropy,
-    /// Every RSA share that it has held, as its operator would have them offline.
-    pub(crate) exported: BTreeMap<Digest, KeyShare>,
+    /// The RSA shares that it has held in each generation, as its operator would have them offline.
+    pub(crate) exported: BTreeMap<u64, BTreeMap<Digest, KeyShare>>,
+}
+
+impl Contents {
+    fn export(&mut self, generation: u64) {
+        let shares = self.keyring.shares.as_ref().filter(|it| !it.rsa.is_empty());
+        self.exported.extend(shares.map(|it| (generation, it.rsa.clone())));
+    }
 }
 
 pub(crate) struct Safe(Mutex<Contents>);
@@ -33,15 +40,12 @@ impl fmt::Debug for Safe {
 }
 
 impl Safe {
-    pub(crate) fn new(keyring: Keyring) -> Self {
-        let (lineage, volume) = Default::default();
-        Self(Mutex::new(Contents {
-            exported: keyring.shares.iter().flat_map(|it| it.rsa.clone()).collect(),
-            keyring,
-            lineage,
-            volume,
-            entropy: Entropy::from_seed([0; 32]),
-        }))
+    pub(crate) fn new(keyring: Keyring, generation: u64) -> Self {
+        let ((lineage, volume, exported), entropy) =
+            (Default::default(), Entropy::from_seed([0; 32]));
+        let mut contents = Contents { keyring, lineage, volume, entropy, exported };
+        contents.export(generation);
+        Self(Mutex::new(contents))
     }
 
     pub(crate) fn open(&self) -> MutexGuard<'_, Contents> {
@@ -54,7 +58,7 @@ impl Vault for Safe {
         let mut contents = self.open();
         contents.volume.commit(Change::default())?;
         (contents.keyring, contents.lineage) = (keyring.clone(), lineage.clone());
-        contents.exported.extend(keyring.shares.iter().flat_map(|it| it.rsa.clone()));
+        contents.export(lineage.last().map_or(0, Succession::generation));
         Ok(())
     }
 

@@ -70,7 +70,9 @@ impl World<'_> {
         self.parties.wind_down();
         self.boot_all()?;
 
-        let deadline = (self.time + CALM, self.checker.counts.recovery_rounds + CALM_ROUNDS);
+        // Each removal that nobody asks for may come only after a rest.
+        let calm = if self.plan.is_unattended { 3 * CALM } else { CALM };
+        let deadline = (self.time + calm, self.checker.counts.recovery_rounds + CALM_ROUNDS);
         self.await_end(deadline, |world| {
             world.users.iter().find_map(|user| user.unfinished(&world.checker.history))
         })?;

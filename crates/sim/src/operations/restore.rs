@@ -64,9 +64,11 @@ impl World<'_> {
         dealing: &Dealing,
         keyrings: &mut [Keyring],
     ) -> Result<BTreeMap<KeyName, rsa::PublicKey>, String> {
-        let export =
-            |node: NodeId| (node, self.machines[&node.into()].safe.open().exported.clone());
-        let mut exports = Vec::from_iter(estate.members().ids().map(export));
+        let export = |node: NodeId| {
+            let safe = self.machines[&node.into()].safe.open();
+            Some((node, safe.exported.get(&estate.members().generation())?.clone()))
+        };
+        let mut exports = Vec::from_iter(estate.members().ids().filter_map(export));
         self.rng.shuffle(&mut exports);
         let (mut rsa, entropy) = (BTreeMap::new(), &mut Entropy::from_seed([1; 32]));
         for (name, key) in estate.rsa_keys() {

@@ -58,7 +58,7 @@ impl World<'_> {
         let setup = Setup {
             keyring: safe.keyring.clone(),
             lineage: safe.lineage.clone(),
-            vault: Arc::new(Safe::new(safe.keyring.clone())),
+            vault: Arc::new(Safe::new(safe.keyring.clone(), machine.generation())),
             storage: disk.volume.clone(),
             services: Program::New.added_to(machine.own_services(&self.plan)),
             ..machine.setup.clone()
