@@ -127,8 +127,10 @@ impl World<'_> {
                 self.cut(&inside, out, into);
             }
             Blow::JumpClock => {
-                // If most clocks were hours off, the log's time would rightly follow them.
-                let is_alone = host.node.0 == 2 && self.plan.traitors.is_empty();
+                // If holders' clocks were hours off, the log's time would rightly follow them.
+                let is_alone = host.node.0 == 2
+                    && self.plan.traitors.is_empty()
+                    && self.plan.quorums.holders() > 1;
                 let far = if is_alone { 3 * 3_600_000 } else { 4000 };
                 let millis = pick(&mut self.rng, &[100, 2500, far]);
                 machine.clock_shift = pick(&mut self.rng, &[millis, -millis]);

@@ -50,7 +50,8 @@ fn betrayed(seed: u64, traitors: &[(u16, Kind)]) -> Plan {
 #[test]
 fn random_storms_break_nothing_and_reach_every_fault_adversary_and_rare_branch() {
     let rarer = (400..1200).filter(|seed| Theme::of(*seed) != Theme::Store);
-    let counts = add_up((0..400).chain(rarer), |seed| run(seed, None));
+    // None of the others has a resharing that runs out of time.
+    let counts = add_up((0..400).chain(rarer).chain([2836]), |seed| run(seed, None));
     for mark in Mark::ALL {
         assert!(counts.marks[mark.words()] > 0, "never reached: {}", mark.words());
     }
